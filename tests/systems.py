@@ -34,6 +34,14 @@ def rough_grid(m, dtype=float):
     return sp.csr_array(off + sp.diags_array(abs(off).sum(axis=1) + 0.05), dtype=dtype)
 
 
+def solid(m, dtype=float, density=1.0):
+    """Positive definite, with three unknowns at each node of a grid and unlike blocks between."""
+    upper = sp.triu(sp.kron(grid(m), np.ones((3, 3)), "csr"), 1, "csr")
+    upper.data = noise(upper.nnz) * (np.random.default_rng(3).random(upper.nnz) < density)
+    off = upper + upper.T
+    return sp.csr_array(off + sp.diags_array(abs(off).sum(axis=1) + 0.05), dtype=dtype)
+
+
 def shuffled(A):
     order = np.random.default_rng(1).permutation(A.shape[0])
     return sp.csr_array(A[order][:, order])

@@ -55,7 +55,7 @@ cdef extern from "leaves.h" nogil:
         const void* values
 
     ctypedef struct DiagonalRows:
-        ptrdiff_t size
+        ptrdiff_t size, reach
         int uniform_count, varying_count
         const UniformDiagonal* uniform
         const VaryingDiagonal* varying
@@ -69,6 +69,16 @@ cdef extern from "leaves.h" nogil:
         ptrdiff_t base
         int row_count, narrow, is_complex
 
+    ctypedef struct BlockRows:
+        const void* values
+        const int32_t* columns
+        const int64_t* starts
+
+    ctypedef struct Sweep:
+        const Step* step
+        ptrdiff_t renewed, multiplied
+        double* sums
+
     ctypedef struct Leaves:
         VectorLeaf dot, combine, weigh, descend, align, advance, renew, look_ahead, largest
         void (*csr_block)(
@@ -78,6 +88,10 @@ cdef extern from "leaves.h" nogil:
             const DiagonalRows*, ptrdiff_t, ptrdiff_t, const void*, void*
         ) noexcept nogil
         void (*slices)(const SlicedRows*, const void*, void*) noexcept nogil
+        void (*symmetric_blocks)(
+            const BlockRows*, const BlockRows*, ptrdiff_t, ptrdiff_t, const void*, void*
+        ) noexcept nogil
+        bint (*sweep_diagonals)(const DiagonalRows*, const Sweep*) noexcept nogil
 
 
 cdef extern from * nogil:
@@ -130,6 +144,7 @@ cdef class Matrix(Kernel):
     cdef void multiply_tile(
         self, Py_ssize_t tile, const void* x, void* out, int span
     ) noexcept nogil
+    cdef bint sweep_tile(self, const Sweep* sweep) noexcept nogil
 
 
 cdef class Csr(Matrix):

@@ -349,6 +349,10 @@ cdef class Matrix(Kernel):
     ) noexcept nogil:
         """Write one tile's rows of Ax to `out`."""
 
+    cdef bint sweep_tile(self, const Sweep* sweep) noexcept nogil:
+        """Do a `Sweep` in one loop, if this storage can, and say whether it did."""
+        return False
+
     cdef int apply(self, const void* x, void* y, int span, int threads) except -1 nogil:
         cdef ProductJob job = ProductJob(<void*>self, x, <char*>y, span, NULL, NULL)
         run_team(product_share, &job, threads)

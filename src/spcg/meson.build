@@ -35,6 +35,7 @@ modules = [
   'operators/_passes',
   'operators/_slices',
   'operators/_survey',
+  'operators/_symmetric_blocks',
   'preconditioners/amg/_aggregation',
   'preconditioners/amg/_assembly',
   'preconditioners/amg/_blocks',

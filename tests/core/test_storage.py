@@ -5,12 +5,23 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from systems import DTYPES, grid, noise, rough_grid, shuffled, small_world, with_indices
+from systems import (
+    DTYPES,
+    grid,
+    line,
+    noise,
+    rough_grid,
+    shuffled,
+    small_world,
+    solid,
+    with_indices,
+)
 
 from spcg.operators._diagonals import Diagonals, as_diagonals
 from spcg.operators._ordering import breadth_first, renumbered
 from spcg.operators._panels import Panels, as_panels
 from spcg.operators._slices import Slices, as_slices
+from spcg.operators._symmetric_blocks import SymmetricBlocks, as_symmetric_blocks, block_fill
 from spcg.operators.checks import check_sparse
 from spcg.operators.operator import as_operator
 
@@ -61,11 +72,18 @@ def many_bands():
     return sp.csr_array(upper + upper.T)
 
 
+def with_stored_zeros(A):
+    A.data[::7] = 0
+    return A
+
+
 BANDED = {
     "uniform": lambda: grid(111),
     "varying": lambda: rough_grid(111),
     "nonsymmetric": lambda: sp.csr_array(sp.diags_array(noise(111**2)) @ grid(111)),
     "many": many_bands,
+    "few values": lambda: sp.csr_array(sp.kron(grid(12), line(40)) + 7 * sp.eye_array(5760)),
+    "stored zeros": lambda: with_stored_zeros(grid(111)),
     "periodic": lambda: changed(changed(grid(50), 0, 2499, 3), 2499, 0, 3),
     # Lone faults, which a sample of the rows is unlikely to see.
     "odd value": lambda: changed(grid(111), 7001, 7002, 9),
@@ -111,6 +129,74 @@ def test_diagonals_store_only_what_differs():
     assert as_diagonals(rows_of(rough_grid(111)), 1).nbytes < 3.1 * 8 * size
 
 
+def with_nodes_shuffled(A):
+    nodes = np.random.default_rng(1).permutation(A.shape[0] // 3)
+    order = (3 * nodes[:, None] + np.arange(3)).ravel()
+    return sp.csr_array(A[order][:, order]).sorted_indices()
+
+
+def with_entries_halved(A):
+    return sp.csr_array((np.repeat(A.data / 2, 2), np.repeat(A.indices, 2), 2 * A.indptr))
+
+
+SOLIDS = {
+    "whole blocks": lambda: solid(45),
+    "gaps in blocks": lambda: solid(45, density=0.8),
+    "no useful order": lambda: with_nodes_shuffled(solid(45)),
+    "duplicates": lambda: with_entries_halved(solid(30)),
+    "empty rows": lambda: sp.block_diag([solid(9), sp.csr_array((6, 6)), solid(45)], "csr"),
+    "no diagonal blocks": lambda: sp.kron(line(9) - 2 * sp.eye_array(9), np.ones((3, 3)), "csr"),
+    "one node": lambda: solid(1),
+}
+
+
+@pytest.mark.parametrize(("dtype", "index"), [("f", np.int64), ("d", np.int32)])
+@pytest.mark.parametrize("name", SOLIDS)
+def test_symmetric_blocks(instruction_set, name, dtype, index):
+    A = SOLIDS[name]()
+    A = with_indices(sp.csr_array((A.data.astype(dtype), A.indices, A.indptr), A.shape), index)
+    x = noise(A.shape[0], dtype=dtype)
+    kernels = [as_symmetric_blocks(rows_of(A), threads) for threads in (1, 4)]
+    assert_multiplies_like(kernels[0], A)
+    assert len({kernel(x, threads).tobytes() for kernel in kernels for threads in (1, 3)}) == 1
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+@pytest.mark.parametrize(
+    "faults",
+    [
+        [(2000, 2001, 9)],
+        [(2001, 2000, 9)],
+        [(2000, 1000, 9)],  # a block with no mirror image
+        [(1000, 2000, 9)],
+        [(2000, 1000, 9), (1100, 2100, 9)],  # as many above as below
+        [(5000, 100, 9), (100, 5000, 8)],  # across threads
+        [(5000, 100, 9), (110, 5000, 9)],
+    ],
+)
+def test_one_asymmetry_keeps_a_matrix_out_of_symmetric_blocks(faults, threads):
+    A = solid(45)
+    for fault in faults:
+        A = changed(A, *fault)
+    assert as_symmetric_blocks(rows_of(A), threads) is None
+    assert_multiplies_like(as_operator(A).storage().kernel, A)
+
+
+@pytest.mark.parametrize("swapped", [(0, 3), (4, 14)])
+def test_an_unsorted_row_keeps_a_matrix_out_of_symmetric_blocks(swapped):
+    A = solid(45)
+    places = A.indptr[3001] + np.array(swapped)
+    A.indices[places], A.data[places] = A.indices[places[::-1]], A.data[places[::-1]]
+    assert as_symmetric_blocks(rows_of(A), 2) is None
+
+
+def test_blocks_are_declined_where_they_would_be_mostly_empty():
+    assert block_fill(rows_of(solid(20))) == 1
+    assert block_fill(rows_of(sp.eye_array(300, format="csr"))) == 3
+    assert block_fill(rows_of(grid(20))) == np.inf
+    assert as_symmetric_blocks(rows_of(grid(30)), 1, most_fill=2) is None
+
+
 def test_one_dense_row_is_not_padded_out():
     arrow = sp.lil_array(sp.eye_array(2000))
     arrow[0, :] = 1
@@ -133,6 +219,13 @@ def test_reordering_narrows_the_band_and_keeps_the_matrix(dtype):
     ("make", "kind", "is_reordered"),
     [
         (lambda: grid(200), Diagonals, False),
+        (lambda: with_nodes_shuffled(solid(60)), SymmetricBlocks, False),
+        (lambda: solid(60, density=0.9), SymmetricBlocks, False),
+        (
+            lambda: sp.diags_array([1.0] * 41, offsets=range(-20, 21), shape=(900, 900)),
+            Diagonals,
+            False,
+        ),
         (lambda: rough_grid(200, complex), Slices, False),
         (lambda: shuffled(grid(200)), Slices, True),
         (lambda: small_world(30_000), Slices, False),

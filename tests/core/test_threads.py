@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from systems import grid, line, noise, rough_grid, shuffled, small_world
+from systems import grid, line, noise, rough_grid, shuffled, small_world, solid
 from threadpoolctl import threadpool_limits
 
 import spcg
@@ -28,8 +28,9 @@ needs_two_threads = pytest.mark.skipif(_team.available_threads() < 2, reason="on
         lambda: shuffled(rough_grid(250)),
         lambda: shuffled(rough_grid(170, np.complex128)),
         lambda: small_world(130_000),
+        lambda: solid(50),
     ],
-    ids=["three passes", "one sweep", "reordered", "complex", "panels"],
+    ids=["three passes", "one sweep", "reordered", "complex", "panels", "blocks"],
 )
 def test_x_has_the_same_bits_on_any_threads_and_instruction_set(make):
     A = make()

@@ -33,7 +33,8 @@ typedef struct {
     int wide_indices, is_complex;
 } CsrRows;
 
-/* A diagonal whose entries all equal `value`, or are absent: a bit for each row says which. */
+/* A diagonal whose entries all equal `value`, or are absent: a bit for each row says which.
+ * Neighbours in a list that have the same value share one multiplication. */
 typedef struct {
     ptrdiff_t offset;
     double value;
@@ -45,7 +46,7 @@ typedef struct {
 } VaryingDiagonal;
 
 typedef struct {
-    ptrdiff_t size;
+    ptrdiff_t size, reach; /* no offset is larger than `reach` */
     int uniform_count, varying_count;
     const UniformDiagonal *uniform;
     const VaryingDiagonal *varying;
@@ -61,6 +62,21 @@ typedef struct {
     ptrdiff_t base;
     int row_count, narrow, is_complex;
 } SlicedRows;
+
+/* Rows of 3 × 3 blocks, one for each node. A block has nine values, by rows, and a first column. */
+typedef struct {
+    const void *values; /* followed by one spare real */
+    const int32_t *columns;
+    const int64_t *starts; /* of each node's blocks */
+} BlockRows;
+
+/* Renew one whole tile of real vectors while multiplying, and looking ahead on, an earlier one:
+ * then the arithmetic of the product hides the wait for memory. `sums` is that of tile 0. */
+typedef struct {
+    const Step *step;
+    ptrdiff_t renewed, multiplied;
+    double *sums;
+} Sweep;
 
 typedef struct {
     VectorLeaf dot;        /* PQ = p·q */
@@ -79,6 +95,14 @@ typedef struct {
     void (*diagonals)(const DiagonalRows *, ptrdiff_t first, ptrdiff_t last, const void *x,
                       void *out);
     void (*slices)(const SlicedRows *, const void *x, void *out);
+
+    /* Rows first to last of y = Ax, in nodes, for a symmetric A. `lower` ends each row with its
+     * diagonal block. `beyond` has the transposes of the rows' blocks in columns from `last` on. */
+    void (*symmetric_blocks)(const BlockRows *lower, const BlockRows *beyond, ptrdiff_t first,
+                             ptrdiff_t last, const void *x, void *y);
+
+    /* With the bits that `renew`, `diagonals` and `look_ahead` give; or zero, to decline a tile. */
+    int (*sweep_diagonals)(const DiagonalRows *, const Sweep *);
 } Leaves;
 
 /* An instruction set's tables for float and for double; NULL if this build or processor lacks it. */

@@ -5,18 +5,24 @@
 #define weighted NAME(weighted)
 #define PARTS (LANES / WIDTH)
 
-/* Run the statements on each vector of the rows; `k` is its place among the LANES. The copy of
- * the operands tells the compiler that no store changes them. */
-#define SWEEP(...)                                                                                \
+/* A copy of the step's operands, which tells the compiler that no store changes them. */
+#define OPERANDS(span)                                                                            \
     const Step s = {.x = step->x, .r = step->r, .z = step->z, .p = step->p, .q = step->q};        \
     const REAL *const diagonal __attribute__((unused)) = step->diagonal;                          \
-    const int shift __attribute__((unused)) = __builtin_ctz(step->span);                          \
+    const int shift __attribute__((unused)) = __builtin_ctz(span)
+/* Run the statements on each vector of `count` reals; `k` is its place among the LANES. */
+#define EACH_VECTOR(start, count, ...)                                                            \
+    EACH(nth, (count) / WIDTH) {                                                                  \
+        const ptrdiff_t at = (start) + nth * WIDTH, live = WIDTH;                                 \
+        const int k __attribute__((unused)) = nth % PARTS;                                        \
+        __VA_ARGS__                                                                               \
+    }
+/* The same for rows first to last, whose final vector may be short. */
+#define OVER_ROWS(...)                                                                            \
+    OPERANDS(step->span);                                                                         \
     const ptrdiff_t end = last * step->span;                                                      \
     ptrdiff_t start = first * step->span;                                                         \
-    for (; start + LANES <= end; start += LANES) EACH(k, PARTS) {                                 \
-        const ptrdiff_t at = start + k * WIDTH, live = WIDTH;                                     \
-        __VA_ARGS__                                                                               \
-    }                                                                                             \
+    for (; start + LANES <= end; start += LANES) EACH_VECTOR(start, LANES, __VA_ARGS__)           \
     EACH(k, PARTS) {                                                                              \
         const ptrdiff_t at = start + k * WIDTH, live = end - at < WIDTH ? end - at : WIDTH;       \
         if (live > 0) { __VA_ARGS__ }                                                             \
@@ -60,29 +66,37 @@ INLINE vector weighted(const REAL *diagonal, vector v, ptrdiff_t at, ptrdiff_t l
     return v * weight;
 }
 
+/* A coefficient of a single real vector. */
+INLINE Lanes NAME(alike)(double value)
+{
+    Lanes lanes;
+    EACH(k, PARTS) lanes.part[k] = broadcast(value);
+    return lanes;
+}
+
 static void NAME(dot)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
     Lanes pq = {0};
-    SWEEP(pq.part[k] += GET(p) * GET(q);)
+    OVER_ROWS(pq.part[k] += GET(p) * GET(q);)
     fold(pq, step->span, sums, PQ);
 }
 
 static void NAME(combine)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
     const Lanes alpha = coefficients(step->alpha), beta = coefficients(step->beta);
-    SWEEP(PUT(x, alpha.part[k] * GET(p) + beta.part[k] * GET(q));)
+    OVER_ROWS(PUT(x, alpha.part[k] * GET(p) + beta.part[k] * GET(q));)
 }
 
 static void NAME(weigh)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
-    SWEEP(PUT(z, D(GET(r)));)
+    OVER_ROWS(PUT(z, D(GET(r)));)
 }
 
 static void NAME(descend)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
     const Lanes alpha = coefficients(step->alpha);
     Lanes rr = {0}, rz = {0};
-    SWEEP(
+    OVER_ROWS(
         vector r = STREAM(r) - alpha.part[k] * STREAM(q);
         rr.part[k] += r * r;
         rz.part[k] += r * D(r);
@@ -95,7 +109,7 @@ static void NAME(descend)(const Step *step, ptrdiff_t first, ptrdiff_t last, dou
 static void NAME(align)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
     Lanes rz = {0}, zq = {0};
-    SWEEP(
+    OVER_ROWS(
         vector z = GET(z);
         rz.part[k] += z * GET(r);
         if (s.q) zq.part[k] += z * GET(q);
@@ -107,26 +121,33 @@ static void NAME(align)(const Step *step, ptrdiff_t first, ptrdiff_t last, doubl
 static void NAME(advance)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
     const Lanes alpha = coefficients(step->alpha), beta = coefficients(step->beta);
-    SWEEP(
+    OVER_ROWS(
         vector p = STREAM(p), x = STREAM(x) + alpha.part[k] * p, z = D(STREAM(z));
         PUT(x, x);
         PUT(p, z + beta.part[k] * p);
     )
 }
 
+/* These two steps are macros, because the sweep in diagonals.h runs them in its own loop. */
+#define RENEW                                                                                     \
+    vector p = STREAM(p), x = STREAM(x) + alpha.part[k] * p;                                      \
+    vector r = STREAM(r) - alpha.part[k] * STREAM(q), z = D(r);                                   \
+    rr.part[k] += r * r;                                                                          \
+    rz.part[k] += r * z;                                                                          \
+    PUT(x, x);                                                                                    \
+    PUT(r, r);                                                                                    \
+    PUT(p, z + beta.part[k] * p);
+#define LOOK_AHEAD(product)                                                                       \
+    vector q = product, weighted_q = D(q);                                                        \
+    pq.part[k] += GET(p) * q;                                                                     \
+    zq.part[k] += GET(r) * weighted_q;                                                            \
+    qq.part[k] += q * weighted_q;
+
 static void NAME(renew)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
     const Lanes alpha = coefficients(step->alpha), beta = coefficients(step->beta);
     Lanes rr = {0}, rz = {0};
-    SWEEP(
-        vector p = STREAM(p), x = STREAM(x) + alpha.part[k] * p;
-        vector r = STREAM(r) - alpha.part[k] * STREAM(q), z = D(r);
-        rr.part[k] += r * r;
-        rz.part[k] += r * z;
-        PUT(x, x);
-        PUT(r, r);
-        PUT(p, z + beta.part[k] * p);
-    )
+    OVER_ROWS(RENEW)
     fold(rr, step->span, sums, RR);
     fold(rz, step->span, sums, RZ);
 }
@@ -134,12 +155,7 @@ static void NAME(renew)(const Step *step, ptrdiff_t first, ptrdiff_t last, doubl
 static void NAME(look_ahead)(const Step *step, ptrdiff_t first, ptrdiff_t last, double *sums)
 {
     Lanes pq = {0}, zq = {0}, qq = {0};
-    SWEEP(
-        vector q = GET(q), weighted_q = D(q);
-        pq.part[k] += GET(p) * q;
-        zq.part[k] += GET(r) * weighted_q;
-        qq.part[k] += q * weighted_q;
-    )
+    OVER_ROWS(LOOK_AHEAD(GET(q)))
     fold(pq, step->span, sums, PQ);
     fold(zq, step->span, sums, ZQ);
     fold(qq, step->span, sums, QQ);

@@ -1,10 +1,12 @@
 /* The table of leaves for one precision, REAL. NAME keeps the two precisions' names apart. */
 #include "vectors.h"
 
+#include "steps.h"
+
+#include "blocks.h"
 #include "csr.h"
 #include "diagonals.h"
 #include "slices.h"
-#include "steps.h"
 
 static const Leaves NAME(table) = {
     .dot = NAME(dot),
@@ -19,6 +21,8 @@ static const Leaves NAME(table) = {
     .csr_block = NAME(csr_block),
     .diagonals = NAME(diagonals),
     .slices = NAME(slices),
+    .symmetric_blocks = NAME(symmetric_blocks),
+    .sweep_diagonals = NAME(sweep_diagonals),
 };
 
 #undef REAL

@@ -7,7 +7,7 @@ value serves only for β, and is then recomputed, which keeps plain CG's converg
 (predict-and-recompute CG: Chen and Carson 2020; the merged sweep: Kronbichler et al. 2023).
 """
 
-from spcg._kernels cimport PQ, QQ, TILE, ZQ, Diagonal, Kernel, Matrix, tile_count
+from spcg._kernels cimport PQ, QQ, TILE, ZQ, Diagonal, Kernel, Matrix, Sweep, tile_count
 from spcg._team cimport run_team, share_start
 from spcg.linear._recurrence cimport RUNNING, Recurrence
 
@@ -82,11 +82,19 @@ cdef class SingleSweep(Recurrence):
         cdef Py_ssize_t first = self.first_tile(stretch), last = self.first_tile(stretch + 1)
         cdef Py_ssize_t tile, renewed, end, needed
         cdef Py_ssize_t tile_size = TILE * self.space.span * self.space.real_size
+        cdef Sweep sweep = Sweep(&self.vectors, 0, 0, self.space.partial_sums)
         renewed, end = self.interior(first, last)
         for tile in range(first, last):
             needed = max(renewed, min(tile + self.reach + 1, end))
             self.renew(renewed, needed)
             renewed = needed
+            sweep.renewed, sweep.multiplied = renewed, tile
+            if (
+                self.space.span == 1 and renewed < min(end, self.space.rows // TILE)
+                and (<Matrix>self.swept).sweep_tile(&sweep)
+            ):
+                renewed += 1
+                continue
             (<Matrix>self.swept).multiply_tile(
                 tile, self.vectors.p, <char*>self.vectors.q + tile * tile_size, self.space.span
             )

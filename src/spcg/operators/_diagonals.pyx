@@ -9,11 +9,12 @@ cost is one pass over the matrix. A row that does not fit joins the sample, and 
 
 import numpy as np
 
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdint cimport UINT32_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memset
 
 from spcg._kernels cimport (
-    GROUP, TILE, Csr, DiagonalRows, Matrix, UniformDiagonal, VaryingDiagonal, address, index_t,
-    leaves_for, prefetch, real_t, tile_count, tile_end,
+    GROUP, TILE, Csr, DiagonalRows, Matrix, Sweep, UniformDiagonal, VaryingDiagonal, address,
+    index_t, leaves_for, prefetch, real_t, tile_count, tile_end,
 )
 from spcg._team cimport run_team, share_start, team_size
 
@@ -24,6 +25,7 @@ cdef enum:
     SAMPLED_ROWS = 768
     ATTEMPTS = 4
     LINE = 16  # entries in a cache line, at most
+    READ_AHEAD = 1024  # entries
 
 # What a row of a diagonal costs in a product, where one that is read from memory costs 1.
 cdef double UNIFORM_COST = 0.25, TWIN_COST = 0.45, SLICED_ENTRY_COST = 1.25
@@ -60,6 +62,9 @@ cdef class Diagonals(Matrix):
         leaves_for(self.real_size).diagonals(
             &self.stored, tile * TILE, tile_end(tile, self.rows), x, out
         )
+
+    cdef bint sweep_tile(self, const Sweep* sweep) noexcept nogil:
+        return leaves_for(self.real_size).sweep_diagonals(&self.stored, sweep)
 
     def converted(self, convert):
         """A twin that shares the pattern. `convert` scales an array, or changes its precision."""
@@ -169,12 +174,15 @@ cdef class Plan:
                 length = (starts[d] + groups * GROUP) // (2 * LINE) * (2 * LINE) + 3 * LINE
         matrix.values = aligned(length, self.source.dtype, True)
         cdef char* values = <char*>address(matrix.values)
-        for d in range(self.count):
+        for _, d in sorted([(self.bands[d].value, d) for d in range(self.count)]):
             band = &self.bands[d]
             if band.kind == UNIFORM:
                 matrix.uniform[uniform] = UniformDiagonal(band.offset, band.value)
                 band.mask = uniform
                 uniform += 1
+        for d in range(self.count):
+            band = &self.bands[d]
+            if band.kind == UNIFORM:
                 continue
             if band.kind == TWIN:  # offsets come in pairs, so its twin is as far from the end
                 band.values = values + size * (starts[self.count - 1 - d] + band.offset)
@@ -185,7 +193,8 @@ cdef class Plan:
         matrix.masks = np.zeros(groups * uniform, np.uint32)
         self.masks, self.masks_per_group = <uint32_t*>address(matrix.masks), uniform
         matrix.stored = DiagonalRows(
-            rows, uniform, varying, &matrix.uniform[0], &matrix.varying[0], self.masks
+            rows, max(-self.bands[0].offset, self.bands[self.count - 1].offset, 0),
+            uniform, varying, &matrix.uniform[0], &matrix.varying[0], self.masks,
         )
         Matrix.__init__(
             matrix, (rows, rows), self.source.dtype,
@@ -195,6 +204,92 @@ cdef class Plan:
         return matrix
 
 
+cdef inline Py_ssize_t run_end(
+    const index_t* indices, const index_t* indptr, Py_ssize_t first, Py_ssize_t limit
+) noexcept nogil:
+    """The first row, or `limit`, that has other offsets than row `first`."""
+    cdef Py_ssize_t at, row = first + 1, length = indptr[first + 1] - indptr[first]
+    cdef index_t differs = 0
+    while (
+        row < limit and indptr[row + 1] - indptr[row] == length > 0
+        and indices[indptr[row]] - row == indices[indptr[first]] - first
+    ):
+        row += 1
+    for at in range(indptr[first + 1], indptr[row]):
+        differs |= indices[at] - indices[at - length] - 1
+    if not differs:
+        return row
+    at = indptr[first + 1]
+    while indices[at] == indices[at - length] + 1:
+        at += 1
+    return first + (at - indptr[first]) // length
+
+
+cdef inline bint copy_run(
+    Plan plan, const real_t* values, const index_t* indices, Py_ssize_t length, Py_ssize_t first,
+    Py_ssize_t count, Py_ssize_t chunk_start, Outcome* outcome,
+) noexcept nogil:
+    """Copy `count` rows of a group that have the same offsets, a diagonal at a time.
+
+    `values` and `indices` start at row `first`. Return False if the plan does not allow for them.
+    """
+    cdef Py_ssize_t k, i, offset, before_chunk, present, unmatched = 0
+    cdef uint32_t* masks = plan.masks + first // GROUP * plan.masks_per_group
+    cdef const Band* band = plan.bands
+    cdef const Band* last_band = plan.bands + plan.count - 1
+    cdef const Band* band_of[MOST_DIAGONALS]
+    cdef uint8_t is_filled[MOST_DIAGONALS]
+    cdef real_t* stored
+    cdef real_t value
+    cdef uint32_t bits
+    cdef bint differ = False
+    if length > MOST_DIAGONALS:
+        return False
+    memset(is_filled, 0, sizeof(is_filled))
+    for k in range(length):
+        offset = indices[k] - first
+        if band.offset > offset:
+            band = plan.bands
+        while band < last_band and band.offset < offset:
+            band += 1
+        band_of[k] = NULL
+        if band.offset == offset and not is_filled[band - plan.bands]:
+            is_filled[band - plan.bands], band_of[k] = True, band
+        else:
+            for i in range(count):
+                if values[i * length + k] != 0:
+                    return False
+    for k in range(0 if plan.checking_seams else length):
+        if band_of[k] and band_of[k].kind == UNIFORM:
+            value, bits, present = <real_t>band_of[k].value, 0, 0
+            for i in range(count):
+                if values[i * length + k] != value:
+                    if values[i * length + k] != 0:
+                        return False
+                    bits |= <uint32_t>1 << i
+            masks[band_of[k].mask] |= (UINT32_MAX >> (GROUP - count) & ~bits) << first % GROUP
+        elif band_of[k] and band_of[k].kind == VARYING:
+            stored, present = <real_t*>band_of[k].values + first, 0
+            prefetch(stored + 2 * GROUP)
+            for i in range(count):
+                stored[i] = value = values[i * length + k]
+                present += value != 0
+            unmatched += present * (band_of[k].offset > 0)
+    for k in range(length):
+        if band_of[k] and band_of[k].kind == TWIN:
+            stored = <real_t*>band_of[k].values + first
+            before_chunk = min(max(chunk_start - indices[k], 0), count)
+            for i in range(
+                0 if plan.checking_seams else before_chunk,
+                before_chunk if plan.checking_seams else count,
+            ):
+                differ |= stored[i] != values[i * length + k]
+                unmatched -= values[i * length + k] != 0
+    outcome.unmatched += unmatched
+    outcome.twins_differ |= differ
+    return True
+
+
 cdef void copy_rows(
     Plan plan, const real_t* values, const index_t* indices, const index_t* indptr, int chunk
 ) noexcept nogil:
@@ -202,52 +297,25 @@ cdef void copy_rows(
 
     Twins in an earlier chunk may not be there yet: a second call, `checking_seams`, compares those.
     """
-    cdef Py_ssize_t rows = plan.source.rows, row, at, offset, unmatched = 0
+    cdef Py_ssize_t rows = plan.source.rows, row, end, at
     cdef Py_ssize_t first = TILE * share_start(tile_count(rows), chunk, plan.chunks)
     cdef Py_ssize_t last = tile_end(share_start(tile_count(rows), chunk + 1, plan.chunks) - 1, rows)
-    cdef Py_ssize_t filled_in_row[MOST_DIAGONALS]
-    cdef const Band* bands = plan.bands
-    cdef int d, count = plan.count
-    cdef bint seams = plan.checking_seams, differ = False
-    cdef uint32_t* masks
-    for d in range(count):
-        filled_in_row[d] = -1
-    for row in range(first, min(last, first + plan.source.bandwidth) if seams else last):
-        masks = plan.masks + row // GROUP * plan.masks_per_group
-        if row & 7 == 0:
-            for d in range(count):
-                if bands[d].kind != UNIFORM:
-                    prefetch(<real_t*>bands[d].values + row + LINE)
-        d = 0
-        for at in range(indptr[row], indptr[row + 1]):
-            if values[at] == 0:
-                continue
-            offset = indices[at] - row
-            if d == count or bands[d].offset != offset:
-                if d == count or bands[d].offset > offset:
-                    d = 0
-                while d < count - 1 and bands[d].offset < offset:
-                    d += 1
-            if bands[d].offset != offset or filled_in_row[d] == row or (
-                bands[d].kind == UNIFORM and bands[d].value != values[at]
-            ):
-                plan.outcomes[chunk].misfit = row
-                return
-            filled_in_row[d] = row
-            if bands[d].kind == TWIN:
-                if seams == (indices[at] < first):
-                    differ |= (<real_t*>bands[d].values)[row] != values[at]
-                    unmatched -= 1
-            elif seams:
-                pass
-            elif bands[d].kind == UNIFORM:
-                masks[bands[d].mask] |= <uint32_t>1 << (row & (GROUP - 1))
-            else:
-                (<real_t*>bands[d].values)[row] = values[at]
-                unmatched += offset > 0
-            d += 1
-    plan.outcomes[chunk].unmatched += unmatched
-    plan.outcomes[chunk].twins_differ |= differ
+    cdef Outcome outcome = plan.outcomes[chunk]
+    if plan.checking_seams:
+        last = min(last, first + plan.source.bandwidth)
+    row = first
+    while row < last and outcome.misfit < 0:
+        end = run_end(indices, indptr, row, min(last, (row // GROUP + 1) * GROUP))
+        for at in range(indptr[row] // 8, indptr[end] // 8):
+            prefetch(values + 8 * at + READ_AHEAD)
+            prefetch(indices + 8 * at + READ_AHEAD)
+        at = indptr[row]
+        if not copy_run(
+            plan, values + at, indices + at, indptr[row + 1] - at, row, end - row, first, &outcome
+        ):
+            outcome.misfit = row
+        row = end
+    plan.outcomes[chunk] = outcome
 
 
 cdef void copy_chunk(Plan plan, const real_t* values, int chunk) noexcept nogil:
@@ -293,8 +361,8 @@ cdef Outcome fill(Plan plan, int threads) except *:
     return whole
 
 
-def as_diagonals(Csr source, int threads):
-    """The matrix stored by diagonals, or None if another storage would be faster."""
+def as_diagonals(Csr source, int threads, double rival=SLICED_ENTRY_COST):
+    """The matrix stored by diagonals, or None if that would cost more than `rival` an entry."""
     cdef Py_ssize_t rows = source.rows, row
     cdef uint64_t draw
     cdef Plan plan = Plan()
@@ -309,7 +377,7 @@ def as_diagonals(Csr source, int threads):
     if not (plan.sample(0) and plan.sample(rows - 1)) or plan.count == 0:
         return None
     for _ in range(ATTEMPTS):
-        if plan.cost() > SLICED_ENTRY_COST * len(source.data):
+        if plan.cost() > rival * len(source.data):
             return None
         matrix = None  # freed before the next is made
         matrix = plan.allocate()

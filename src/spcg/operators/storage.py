@@ -8,6 +8,7 @@ from spcg.operators._diagonals import as_diagonals
 from spcg.operators._ordering import Ordering, breadth_first, is_scattered
 from spcg.operators._panels import as_panels
 from spcg.operators._slices import as_slices
+from spcg.operators._symmetric_blocks import as_symmetric_blocks, block_fill
 from spcg.operators.adapters import Action
 
 # The products after which each conversion has paid for itself.
@@ -18,6 +19,9 @@ REPAYS_REORDERING = 20
 LEAST_TOTAL_WORK = 400_000
 # A longer x outgrows a core's own cache, and reading it at random is then worth avoiding.
 PANELLED_BYTES = 1_000_000
+# A place in a block costs this much of an entry of a diagonal. With more places than the second
+# figure for each entry, slices are faster.
+BLOCK_COST, MOST_BLOCK_FILL = 0.7, 1.7
 
 
 def fastest_kernel(matrix: Csr, threads: int) -> Kernel:
@@ -32,7 +36,7 @@ class Tuner:
         self.matrix, self.threads = matrix, threads
         self.current = Action(matrix)
         self.is_settled = False
-        self._tried_diagonals = False
+        self._tried_structure = False
 
     @cached_property
     def _is_scattered(self) -> bool:
@@ -47,14 +51,24 @@ class Tuner:
         """The best storage, counting the cost of converting, if so many products are to come."""
         if self.is_settled or not products * self.matrix.work >= LEAST_TOTAL_WORK:
             return self.current
-        if products >= REPAYS_DIAGONALS and not self._tried_diagonals:
-            if diagonals := as_diagonals(self.matrix, self.threads):
-                self.current, self.is_settled = Action(diagonals), True
+        if products >= REPAYS_DIAGONALS and not self._tried_structure:
+            if structured := self._by_structure():
+                self.current, self.is_settled = Action(structured), True
                 return self.current
-            self._tried_diagonals = True
+            self._tried_structure = True
         if products >= REPAYS_SLICES and (products >= REPAYS_REORDERING or not self._is_scattered):
             self.current, self.is_settled = self._for_any_pattern(), True
         return self.current
+
+    def _by_structure(self) -> Kernel | None:
+        matrix, threads = self.matrix, self.threads
+        if (fill := block_fill(matrix)) > MOST_BLOCK_FILL:
+            return as_diagonals(matrix, threads)
+        return (
+            as_diagonals(matrix, threads, rival=BLOCK_COST * fill)
+            or as_symmetric_blocks(matrix, threads, MOST_BLOCK_FILL)
+            or as_diagonals(matrix, threads)
+        )
 
     def _for_any_pattern(self) -> Action:
         is_long = self.matrix.columns * self.matrix.dtype.itemsize > PANELLED_BYTES

@@ -1,0 +1,14 @@
+from collections.abc import Callable
+
+from numpy.typing import NDArray
+
+from spcg._kernels import Csr, Kernel
+
+class SymmetricBlocks(Kernel):
+    nbytes: int
+    def converted(self, convert: Callable[[NDArray], NDArray]) -> SymmetricBlocks: ...
+
+def block_fill(source: Csr) -> float: ...
+def as_symmetric_blocks(
+    source: Csr, threads: int, most_fill: float = ...
+) -> SymmetricBlocks | None: ...
