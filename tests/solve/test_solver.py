@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from solving import error, every_preconditioner, failing, matrix_free, quietly, stop_after
-from systems import DTYPES, grid, neumann, noise, relative_residual, rough_grid
+from systems import DTYPES, grid, line, neumann, noise, relative_residual, rough_grid, shuffled
 
 import spcg
-from spcg.preconditioners.resolve import NAMES
+from spcg.preconditioners.resolve import CLASSES, NAMES
 
 
 @settings(max_examples=300)
@@ -217,6 +217,26 @@ def test_update_rebuilds_our_preconditioner_and_leaves_the_users_object_alone():
     solver.update(sp.diags_array(np.arange(1.0, 51)))
     assert solver.solve(np.ones(50)).iterations == 1
     np.testing.assert_array_equal(M @ np.ones(50), 1)
+
+
+@pytest.mark.parametrize("kind", CLASSES.values())
+def test_update_rebuilds_a_preconditioner_object_for_another_pattern(kind):
+    first, later, b = shuffled(line(900) + sp.eye_array(900)), grid(30), noise(900)
+    solver = spcg.Solver(first, kind(first))
+    for A in (later, first):
+        solver.update(A)
+        assert solver.solve(b).iterations == spcg.solve(A, b, M=kind(A)).iterations
+
+
+@pytest.mark.parametrize("option", ["coordinates", "near_nullspace"])
+def test_update_keeps_the_vectors_that_amg_was_given(option):
+    A, b = spcg.gallery.elasticity(4), noise(900)
+    given = spcg.gallery.elasticity_coordinates(4) if option == "coordinates" else noise(900, 2)
+    solver = spcg.Solver(A, spcg.preconditioners.AMG(A, **{option: given}))
+    steps = solver.solve(b).iterations
+    given[:] = np.nan
+    solver.update(2 * A)
+    assert solver.solve(b).iterations == steps != spcg.solve(A, b, M="amg").iterations
 
 
 def test_a_refused_update_changes_nothing():

@@ -18,7 +18,7 @@ from spcg.linear.result import Status
 from spcg.operators.operator import Operator, SparseOperator
 from spcg.preconditioners import AMG, Cholesky, IncompleteCholesky, Jacobi
 from spcg.preconditioners.base import Preconditioner
-from spcg.preconditioners.fill import Planner
+from spcg.preconditioners.fill import APPLICATIONS, Planner
 from spcg.preconditioners.resolve import NONE, Preconditioning
 
 # A factorisation as cheap as this many steps of Jacobi is made without trying them.
@@ -34,7 +34,6 @@ USUAL_STEPS = 30  # within which a stronger preconditioner ends if it suits A
 REVIEW_GROWTH = 1.5
 # A factorisation's cost is known and its answer accurate, which is worth paying more for.
 CERTAINTY = 1.5
-APPLICATIONS = 4  # of a factor in a solve, with those that estimate the error
 MOST_BYTES = 2e9
 LARGE_STEP = 6e5  # from which size a mesh's fill has outgrown the cost of multigrid
 # With no forecast to go by, a route may cost a second or two, or so many steps of Jacobi.

@@ -1,6 +1,5 @@
 """A matrix that is ready to be solved with: inspected, repaired, and given its preconditioner."""
 
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -42,8 +41,7 @@ class System:
         if earlier is not None and isinstance(M, Preconditioner):
             # It may have been built from another pattern, so only its options are of use.
             if entries is not None and inspection.obstacle is None:
-                M = copy(M)
-                Preconditioner.__init__(M, inspection.definite)
+                M = M._updated(inspection.definite.entries("update"), is_same_pattern=False)
             earlier = None
         if earlier is not None and earlier._has_the_pattern_of(inspection):
             self.choice: Choice = earlier.choice

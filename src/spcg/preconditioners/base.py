@@ -1,5 +1,7 @@
 """What all of our preconditioners share."""
 
+from collections.abc import Callable
+from copy import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -37,24 +39,27 @@ class Preconditioner(KernelOperator):
     name: ClassVar[str]
 
     def __init__(self, A: Any) -> None:
-        operator = as_operator(A).entries(f"The {self.name} preconditioner")
+        self._set_up(as_operator(A).entries(f"The {self.name} preconditioner"), self._build)
+
+    def _set_up(self, operator: SparseOperator, build: Callable[[SparseOperator], Action]) -> None:
         super().__init__(operator.dtype, operator.shape)
-        self._scale = operator.scale
-        self._action = self._build(operator)
+        self._scale, self._action = operator.scale, build(operator)
 
     def _build(self, operator: SparseOperator) -> Action:
-        """Make the kernel that approximates the inverse of the operator's A / scale."""
+        """Make the kernel that approximates the inverse of the operator's A / scale.
+
+        It may be called again for another pattern, so it reads nothing but the options.
+        """
         raise NotImplementedError
 
     def _rebuild(self, operator: SparseOperator) -> Action:
         """The same for new values in the old pattern. It must not change the old kernel."""
         return self._build(operator)
 
-    def _updated(self, operator: SparseOperator) -> Self:
-        """A preconditioner with the same options, for new values in the old pattern."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, dtype=operator.dtype, _scale=operator.scale)
-        twin._action = twin._rebuild(operator)
+    def _updated(self, operator: SparseOperator, is_same_pattern: bool = True) -> Self:
+        """A preconditioner with the same options, for another matrix of the same shape."""
+        twin = copy(self)
+        twin._set_up(operator, twin._rebuild if is_same_pattern else twin._build)
         return twin
 
     @property

@@ -20,10 +20,8 @@ from spcg.operators.operator import SparseOperator
 from spcg.preconditioners._dense_parts import lower_band
 from spcg.preconditioners._triangular import Triangular, above_diagonal
 from spcg.preconditioners.base import Preconditioner, in_order, positive_diagonal
-from spcg.preconditioners.fill import Plan, Planner
+from spcg.preconditioners.fill import APPLICATIONS, Plan, Planner
 from spcg.preconditioners.shifts import describe_shift, in_double, with_least_shift
-
-USUAL_APPLICATIONS = 4
 
 _blas_setting = threading.Lock()
 
@@ -67,22 +65,24 @@ class Cholesky(Preconditioner):
     """
 
     name = "cholesky"
-    _plan: Plan | None = None
+    _plan: Plan
 
     @classmethod
     def _planned(cls, operator: SparseOperator, plan: Plan) -> Self:
         """The factorisation by a plan that is already made."""
         cholesky = cls.__new__(cls)
         cholesky._plan = plan
-        Preconditioner.__init__(cholesky, operator)
+        cholesky._set_up(operator, cholesky._rebuild)
         return cholesky
 
     def _build(self, operator: SparseOperator) -> Action:
-        if self._plan is None:
-            self._plan = Planner(operator.csr).within(math.inf, USUAL_APPLICATIONS)
-        plan = self._plan
+        plan = Planner(operator.csr).within(math.inf, APPLICATIONS)
         assert plan is not None
-        diagonal = in_double(positive_diagonal(operator))
+        self._plan = plan
+        return self._rebuild(operator)
+
+    def _rebuild(self, operator: SparseOperator) -> Action:
+        plan, diagonal = self._plan, in_double(positive_diagonal(operator))
         if operator.csr.bandwidth == 0:
             self._nbytes, self._shift = diagonal.nbytes, 0.0
             return Action(Diagonal(1 / diagonal))
@@ -109,7 +109,6 @@ class Cholesky(Preconditioner):
         return self._nbytes
 
     def _details(self) -> str:
-        assert self._plan is not None
         return f", {'banded' if self._plan.is_banded else 'sparse'}{describe_shift(self._shift)}"
 
 

@@ -13,6 +13,7 @@ from spcg._kernels import Csr
 from spcg.operators._ordering import Ordering, breadth_first
 from spcg.preconditioners._minimum_degree import minimum_degree
 
+APPLICATIONS = 4  # of a factor in a solve, with those that estimate the error
 SPARSE_FLOP = 0.55
 UNTHREADED_WIDTH = 64
 CACHED_ROWS = 25_000  # walking the graph slows down once neighbours lie further apart than this

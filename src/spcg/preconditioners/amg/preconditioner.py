@@ -11,6 +11,7 @@ from spcg.operators._diagonals import Diagonals
 from spcg.operators._ordering import Ordering, is_scattered, renumbered
 from spcg.operators._slices import Slices
 from spcg.operators.adapters import Action, real_dtype
+from spcg.operators.checks import numeric_array
 from spcg.operators.operator import SparseOperator
 from spcg.operators.storage import fastest_kernel
 from spcg.preconditioners.amg import nodes
@@ -79,7 +80,6 @@ class AMG(Preconditioner):
 
     def _build(self, operator: SparseOperator) -> Action:
         (near_nullspace, coordinates), matrix = self._given, operator.csr
-        del self._given
         self._vectors: NDArray | None = None
         if coordinates is not None:
             self._unknowns, self._vectors = nodes.rigid_body_modes(coordinates, matrix)
@@ -87,6 +87,11 @@ class AMG(Preconditioner):
             self._unknowns = nodes.unknowns_per_node(matrix)
         if near_nullspace is not None:
             self._vectors = nodes.check_near_nullspace(near_nullspace, matrix.rows)
+        # A later build must not see what the user has since done to the arrays.
+        if coordinates is None:
+            self._given = self._vectors, None
+        else:
+            self._given = None, numeric_array(coordinates, "coordinates").copy()
         self._ordering = operator.ordering if self._unknowns == 1 else None
         self._hierarchy = Hierarchy()
         return self._rebuild(operator)
