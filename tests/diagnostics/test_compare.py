@@ -2,8 +2,10 @@ import math
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
+from systems import neumann
 
 import spcg
 from spcg import gallery
@@ -91,7 +93,6 @@ def test_the_identity_takes_one_step():
     [
         ([[[2, 1], [0, 2]]], {}, "not symmetric"),
         ([np.diag([1, -1])], {}, "not positive definite"),
-        ([gallery.graph_laplacian(9, shift=0)], {}, "not positive definite"),
         ([A, 0 * B], {}, "nothing to compare"),
         ([A], {"methods": ["newton"]}, "no method 'newton'"),
         ([A], {"maxiter": 0}, "maxiter"),
@@ -101,6 +102,27 @@ def test_the_identity_takes_one_step():
 def test_bad_arguments(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         spcg.compare(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        gallery.graph_laplacian(9, shift=0),
+        gallery.graph_laplacian(2000, shift=0),
+        neumann(10),
+        neumann(80),
+        aslinearoperator(neumann(10)),
+        *(gallery.with_spectrum(np.arange(60.0), seed) for seed in range(4)),
+    ],
+)
+def test_a_singular_matrix_is_refused_as_singular(matrix):
+    with pytest.raises(ValueError, match="A is singular"):
+        spcg.compare(matrix, maxiter=5)
+
+
+def test_bad_scaling_is_not_taken_for_singularity():
+    scale = sp.diags_array(np.r_[np.ones(79), 1e8])
+    assert spcg.compare(scale @ A @ scale, maxiter=5).condition > 1e16
 
 
 def test_kantorovichs_inequality_holds_and_both_ends_are_reached():

@@ -5,9 +5,11 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from systems import line, neumann
 
 import spcg
 from spcg import gallery
+from spcg.diagnostics import subject
 from spcg.spectral import extremes
 
 N = 300
@@ -168,6 +170,14 @@ def test_a_graph_laplacian_is_singular(path, rounding):
     assert found.structure.dominant_fraction == 1
     effective = found.spectra["none"].effective_condition
     assert effective == pytest.approx(eigenvalues[-1] / eigenvalues[1], rel=0.01)
+
+
+@pytest.mark.parametrize("A", [neumann(80), line(3000) - sp.diags_array(line(3000).sum(axis=1))])
+def test_a_null_vector_that_the_first_lanczos_steps_miss_is_found(A, monkeypatch):
+    for module in (extremes, subject):  # so that no long run comes upon it
+        monkeypatch.setattr(module, "MOST_CENSUS_STEPS", extremes.PLAIN_STEPS)
+    found = spcg.diagnose(A)
+    assert (found.definiteness, found.condition) == ("positive semidefinite", math.inf)
 
 
 @pytest.mark.parametrize(

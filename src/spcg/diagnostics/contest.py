@@ -38,17 +38,14 @@ class Contest:
         if b is not None:
             b = check_vector(b, subject.size, "b").astype(subject.dtype)
         if not subject.symmetric:
-            raise ValueError(
-                "A is not symmetric, so it has no A-norm in which to compare errors. "
-                "Diagnose it to see what would help."
-            )
-        self.extremes = subject.extremes(EIGENVALUE_RTOL)
-        if not self.extremes.smallest.value > 0 or self.extremes.singular:
-            raise ValueError(
-                f"A is not positive definite in float64: its eigenvalues run from "
-                f"{number(self.extremes.smallest.value)} to {number(self.extremes.largest.value)}, "
-                "so it has no A-norm in which to compare errors. "
-                "Diagnose it to see what would help."
+            raise _unfit("not symmetric")
+        self.extremes = ends = subject.extremes(EIGENVALUE_RTOL)
+        if self._is_singular():
+            raise _unfit("singular as far as float64 can tell, not positive definite")
+        if not ends.smallest.value > 0:
+            raise _unfit(
+                "not positive definite: its eigenvalues run from "
+                f"{number(ends.smallest.value)} to {number(ends.largest.value)}"
             )
         if b is None:
             self.solution = subject.pencil.random_vector(seed=1)
@@ -58,6 +55,13 @@ class Contest:
             self.solution, self.doubt = self._solve()
         start = check_start(x0, self.b)
         self.x0 = np.zeros_like(self.b) if start is None else start
+
+    def _is_singular(self) -> bool:
+        """As `diagnose` judges: a λmin at the level of rounding counts only if scaling made it."""
+        ends, subject = self.extremes, self.subject
+        if ends.singular or not ends.with_rounded_entries().singular:
+            return ends.singular
+        return subject.entries is None or subject.scaled_extremes().singular
 
     def _solve(self) -> tuple[NDArray, float]:
         """The solution, refined once, and about the A-norm of its own error."""
@@ -109,6 +113,13 @@ class Observer:
         self.values.append(self._measure(x))
         if self.is_done:
             raise StopIteration
+
+
+def _unfit(fault: str) -> ValueError:
+    return ValueError(
+        f"A is {fault}, so it has no A-norm in which to compare errors. "
+        "Diagnose it to see what would help."
+    )
 
 
 def check_methods(methods: Sequence[str]) -> list[str]:

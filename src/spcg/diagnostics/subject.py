@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from spcg.linear.inspection import SLIGHT_ASYMMETRY
-from spcg.linear.result import AccuracyWarning, ConvergenceWarning, Result
+from spcg.linear.result import AccuracyWarning, ConvergenceWarning, Result, Status
 from spcg.linear.solver import Solver
 from spcg.operators.operator import ForeignOperator, SparseOperator, as_operator
 from spcg.operators.symmetry import Asymmetry, find_asymmetry
+from spcg.preconditioners.base import positive_diagonal
 from spcg.preconditioners.resolve import NAMES, Preconditioning, resolve
 from spcg.spectral import pencils
 from spcg.spectral.extremes import MOST_CENSUS_STEPS, Extremes, find_extremes
@@ -50,10 +51,8 @@ class Subject:
     @cached_property
     def diagonal(self) -> NDArray | None:
         """The magnitudes on the diagonal, with the largest standing in for any zero."""
-        if self.entries is None:
-            return None
-        sizes = np.abs(self.entries.diagonal * self.entries.scale)
-        return np.where(sizes > 0, sizes, sizes.max() or 1)
+        entries = self.entries
+        return None if entries is None else positive_diagonal(entries) * abs(entries.scale)
 
     @cached_property
     def _skew(self) -> float:
@@ -117,7 +116,12 @@ class Subject:
     def inverse(self, b: NDArray, rtol: float) -> Solution:
         """A⁻¹b."""
         result = self.solve(b, rtol)
-        return Solution(result.x, result.converged, result.certificate)
+        certificate = result.certificate
+        if result.status == Status.INCONSISTENT:
+            # A least-squares residual is a null vector, once a second solve has cleaned it.
+            rest = b - self.pencil.A(result.x)
+            certificate = rest - self.pencil.A(self.solve(rest, rtol).x)
+        return Solution(result.x, result.status, certificate)
 
     def extremes(self, rtol: float = 0.02, invert: bool = True) -> Extremes:
         """The ends of the spectrum of A. Without `invert`, only what a short run shows."""
@@ -131,10 +135,8 @@ class Subject:
         root = np.sqrt(self.diagonal)
 
         def inverse(b: NDArray, tolerance: float) -> Solution:
-            x, converged, certificate = self.inverse(root * b, tolerance)
-            return Solution(
-                root * x, converged, None if certificate is None else root * certificate
-            )
+            x, status, certificate = self.inverse(root * b, tolerance)
+            return Solution(root * x, status, None if certificate is None else root * certificate)
 
         found = find_extremes(pencils.equilibrated(self.pencil, self.diagonal), inverse, rtol)
         return found.with_rounded_entries()
@@ -148,11 +150,10 @@ class Subject:
         """
         pencil = pencils.preconditioned(self.pencil, M, self.diagonal)
         assert pencil.M is not None
-        if negate and pencil.space.dot(v := pencil.random_vector(), pencil.M(v)) < 0:
-            pencil = replace(pencil, M=pencils.negated(pencil.M))
-        assert pencil.M is not None
         if M.is_foreign and _asymmetry(pencil, pencil.M) > SLIGHT_ASYMMETRY:
             raise IndefinitePreconditionerError
+        if negate and pencil.space.dot(v := pencil.random_vector(), pencil.M(v)) < 0:
+            pencil = replace(pencil, M=pencils.negated(pencil.M))
         return find_extremes(pencil, None, rtol)
 
     def energy_norm(self, v: NDArray) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spcg.linear.result import Status
 from spcg.spectral.lanczos import Lanczos, Pencil
 from spcg.spectral.tridiagonal import EPS, RISK, Bracket, Tridiagonal
 
@@ -18,7 +19,7 @@ class Solution(NamedTuple):
     """An attempt at A⁻¹b, and a p with pᴴAp ≤ 0 if it met one."""
 
     x: np.ndarray
-    converged: bool
+    status: Status
     certificate: np.ndarray | None = None
 
 
@@ -44,14 +45,17 @@ class _CheckedInverse:
     def __call__(self, b: np.ndarray) -> np.ndarray:
         space = self.pencil.space
         for _ in range(2):
-            x, converged, certificate = self.solve(b, max(EPS, self.tolerance * self.tightening))
+            x, status, certificate = self.solve(b, max(EPS, self.tolerance * self.tightening))
             residual = space.combine(1, b, -1, self.pencil.A(x))
             error = space.norm(residual)  # As ‖b‖ = 1, x is right to this fraction of ‖A⁻¹‖.
-            if not (converged and error > 4 * self.tolerance):
+            if status != Status.CONVERGED or error <= 4 * self.tolerance:
                 break
             # The solver measures its residual in another scaling than this pencil's.
             self.tightening *= self.tolerance / error
-        if error <= _USELESS_ERROR and certificate is None:
+        # Only rounding may keep a solve from its tolerance. Whatever else it leaves of b, however
+        # little, may be the very eigenvector that is sought: a null vector holds about 1/√n of b.
+        is_finished = status in (Status.CONVERGED, Status.STAGNATED)
+        if error <= (_USELESS_ERROR if is_finished else 4 * self.tolerance) and certificate is None:
             self.squared_errors += error**2
             return x
         # What a solver cannot remove from b, or what stops it, lies near the null space.
