@@ -6,6 +6,7 @@ import scipy.optimize
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator, spsolve_triangular
+from systems import neumann
 
 import spcg
 from spcg import descent, gallery
@@ -121,6 +122,43 @@ def test_an_indefinite_matrix_is_proved_so(method):
     matrix = np.array([[1.0, 2, 0], [2, 1.5, 0], [0, 0, 3]])
     p = fails(method, matrix, np.ones(3), match="not positive definite").certificate
     assert p @ matrix @ p < 0
+
+
+@METHODS
+@pytest.mark.parametrize(
+    "matrix", [neumann(5), gallery.graph_laplacian(25, shift=0), sp.diags_array(np.arange(25.0))]
+)
+@pytest.mark.parametrize("b", [X + 1, np.ones(25)])
+def test_a_b_outside_the_range_is_called_inconsistent(method, matrix, b):
+    result = fails(method, matrix, b, maxiter=500, match="outside its range")
+    assert (result.status, result.error_estimate) == ("inconsistent", np.inf)
+
+
+@pytest.mark.parametrize("method", [descent.fixed_step, descent.conjugate_directions])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_null_vector_that_is_not_constant_shows_in_the_run(method, seed):
+    matrix = gallery.with_spectrum(np.arange(25.0), seed)
+    assert fails(method, matrix, X, maxiter=1000).status == "inconsistent"
+
+
+@pytest.mark.parametrize("method", [descent.fixed_step, descent.variable_step])
+def test_the_default_steps_on_a_singular_matrix_suit_its_other_eigenvalues(method):
+    eigenvalues = np.linalg.eigvalsh(neumann(5).toarray())
+    kappa = eigenvalues[-1] / eigenvalues[1]
+    result = method(neumann(5), neumann(5) @ X)
+    assert result.iterations <= 1 + np.log(1e-8) / np.log((kappa - 1) / (kappa + 1))
+    assert_allclose(result.x, X - X.mean(), atol=1e-6)
+
+
+def test_a_system_with_a_minimum_is_not_called_inconsistent():
+    singular = np.diag([1.0, 0, 2])
+    result = fails(descent.conjugate_directions, singular, [1, 0, 1], match="null vector")
+    assert result.status == "indefinite"
+    assert not (singular @ result.certificate).any()
+    weak = [[1 + 1e-9, -1], [-1, 1]]
+    assert fails(descent.fixed_step, weak, [1, 1], maxiter=200).status == "max_iterations"
+    boxed = fails(descent.relaxation, neumann(5), np.ones(25), (None, 50), maxiter=3)
+    assert boxed.status == "max_iterations"
 
 
 @pytest.mark.parametrize(("excess", "maxiter"), [(1.001, 5), (1.001, None), (3, None), (1e300, 9)])

@@ -46,13 +46,14 @@ def relaxation(A: Any, b: ArrayLike, bounds: Any = None, **options: Unpack[Optio
         box = _check_bounds(bounds, problem.b)
         problem.x0 = np.clip(np.zeros_like(problem.b) if problem.x0 is None else problem.x0, *box)
         problem.solution_is_zero &= bool((box.lower <= 0).all() and (box.upper >= 0).all())
-        kind = partial(_BoxedIteration, box)
+        problem.has_bounds, kind = True, partial(_BoxedIteration, box)
     iteration = problem.iteration(partial(Relaxation, diagonal=diagonal), kind)
     if (diagonal <= 0).any():
         row = int(np.argmax(diagonal <= 0))
         iteration.certificate = np.eye(1, diagonal.size, row, problem.b.dtype)[0]
         outcome = problem.outcome(iteration, Status.INDEFINITE)
-        outcome.cause = f"A[{row}, {row}] is not positive, so A is not positive definite."
+        if outcome.status == Status.INDEFINITE:
+            outcome.cause = f"A[{row}, {row}] is not positive, so A is not positive definite."
         return problem.result(outcome)
     return problem.result(problem.run(iteration))
 

@@ -76,7 +76,8 @@ def conjugate_directions(
 
     available = len(rows) * (_MOST_ROUNDS if len(rows) == n else 1)
     problem.goal = problem.goal._replace(limit=min(problem.goal.limit, available))
-    turn = itertools.cycle(contiguous(rows, dtype))
+    problem.directions = contiguous(rows, dtype)
+    turn = itertools.cycle(problem.directions)
     iteration = problem.iteration(partial(ConjugateDirections, next_direction=turn.__next__))
     outcome = problem.run(iteration)
     if outcome.status == Status.MAX_ITERATIONS and iteration.steps == available:

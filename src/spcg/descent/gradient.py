@@ -151,10 +151,15 @@ def chebyshev_steps(smallest: Bracket, largest: Bracket) -> list[float]:
 
 
 def _ends(operator: Operator) -> tuple[Bracket, Bracket]:
-    """λmin and λmax. Where κ is too large for Lanczos to settle λmin, the step hardly needs it."""
+    """The least and greatest eigenvalues, null vectors aside: no step changes x along those.
+
+    Where κ is too large for Lanczos to settle λmin, the step hardly needs it.
+    """
     if operator.shape[0] == 0:
         return Bracket(1, 1, 1), Bracket(1, 1, 1)
     found = find_extremes(pencil_of(operator), most_steps=PLAIN_STEPS)
+    if found.singular and (least := found.smallest_nonzero()) > 0:
+        return Bracket(least, least, least), found.largest
     return found.smallest, found.largest
 
 

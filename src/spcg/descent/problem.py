@@ -1,7 +1,7 @@
 """What the descent methods share: their keywords, the driver of CG, and the Result."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypedDict
 
 import numpy as np
@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from spcg.linear.driver import ORDERLY
 from spcg.linear.estimate import Estimate, Estimator
 from spcg.linear.goal import check_goal
-from spcg.linear.iteration import Iteration
+from spcg.linear.inspection import Inspection
+from spcg.linear.iteration import EPSILON, Iteration
 from spcg.linear.leg import Method
+from spcg.linear.nullspace import Nullspace
 from spcg.linear.outcome import Outcome, conclude
+from spcg.linear.probes import is_null_vector, normalised
 from spcg.linear.result import Result, Status
-from spcg.operators.checks import (
-    check_callback,
-    check_start,
-    check_vector,
-)
+from spcg.operators.checks import check_callback, check_start, check_vector
 from spcg.operators.operator import as_operator
 from spcg.preconditioners.resolve import NONE, Preconditioning
 
@@ -31,7 +30,13 @@ _CAUSES = {
     "symmetric positive definite.",
     Status.INDEFINITE: "A is not positive definite, so there is no minimum to descend to: the "
     "result's certificate is a vector p with pᵀAp ≤ 0. spcg.solve copes with that.",
+    Status.INCONSISTENT: "A is singular, and b lies outside its range, so there is no minimum to "
+    "descend to. Balance b or constrain A; spcg.solve gives a least-squares solution.",
 }
+_SEMIDEFINITE = (
+    "A is singular, not positive definite as this method needs: the result's certificate is a "
+    "null vector. spcg.solve copes with that."
+)
 
 
 class Options(TypedDict, total=False):
@@ -66,6 +71,8 @@ class Problem:
         self.callback = options.get("callback")
         check_callback(self.callback)
         self.solution_is_zero = not b.any()
+        self.has_bounds = False
+        self.directions: Iterable[NDArray] = ()  # if the method settles them beforehand
 
     def iteration(
         self,
@@ -102,7 +109,7 @@ class Problem:
         self._ended = time.perf_counter()
         outcome = self.outcome(iteration, status)
         outcome.interrupt = interrupt
-        if status in ORDERLY:
+        if outcome.status in ORDERLY:
             estimator = Estimator()
             outcome.estimate = estimator.estimate(iteration, hurried=interrupt is not None)
             outcome.condition = estimator.condition
@@ -114,10 +121,38 @@ class Problem:
         return outcome
 
     def outcome(self, iteration: Iteration, status: Status) -> Outcome:
-        """Where the iteration stands, ending so."""
+        """Where the iteration stands. It ends so, unless a singular A is the real cause."""
         outcome = Outcome.of(iteration, status, self.goal.tolerance(iteration))
-        outcome.cause = _CAUSES.get(status, "")
+        met_null_vector = self._is_null(iteration.certificate)
+        if met_null_vector or status in (Status.MAX_ITERATIONS, Status.STAGNATED):
+            floor = max(outcome.tolerance, self.goal.default_rtol)
+            if iteration.residual <= floor:
+                # Past the rounding floor, a consistent system runs into its null space too.
+                outcome.status = Status.STAGNATED if met_null_vector else status
+            elif not self.has_bounds and self._share_out_of_range(iteration) > floor:
+                outcome.status = Status.INCONSISTENT
+        is_semidefinite = met_null_vector and outcome.status == Status.INDEFINITE
+        outcome.cause = _SEMIDEFINITE if is_semidefinite else _CAUSES.get(outcome.status, "")
         return outcome
+
+    def _is_null(self, p: NDArray | None) -> bool:
+        operator = self.operator
+        if p is None or not p.any():
+            return False
+        diagonal = operator.entries("").diagonal if operator.has_entries else None
+        space = operator.space(self.b.dtype)
+        return is_null_vector(operator, space, p.astype(space.dtype), diagonal)
+
+    def _share_out_of_range(self, iteration: Iteration) -> float:
+        """How much of b lies along a null vector that the run has met, or that A shows."""
+        space, epsilon = iteration.space, EPSILON[self.b.dtype.char]
+        # The part of b that no step can remove is what a gradient method's residual tends to.
+        suspects = iteration.certificate, iteration.take_residual(), *self.directions
+        found = [Inspection(self.operator, None, epsilon).nullspace or Nullspace()]
+        for p in suspects:
+            if p is not None and self._is_null(p):
+                found.append(Nullspace(vectors=[normalised(space, p.astype(space.dtype))]))
+        return max(nullspace.split(space, self.b)[2] for nullspace in found)
 
     def result(self, outcome: Outcome) -> Result:
         """The Result, with any warning addressed to the method's caller."""

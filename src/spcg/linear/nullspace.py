@@ -1,6 +1,6 @@
 """The null space of a singular A: projecting it away, and what it means for b."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -52,9 +52,9 @@ class Nullspace:
     The other vectors are real or complex as A is. They may be spread over processes.
     """
 
-    def __init__(self, components: Components | None = None) -> None:
-        self.components = components
-        self.vectors: list[NDArray] = []
+    def __init__(self, vectors: Iterable[NDArray] = ()) -> None:
+        self.components: Components | None = None
+        self.vectors = list(vectors)
 
     @property
     def dimension(self) -> int:

@@ -61,6 +61,6 @@ def is_null_vector(operator: Operator, space: Space, p: NDArray, diagonal: NDArr
         p, image = p * root, image / root
     rounding, length = 100 * EPSILON[space.dtype.char], space.norm(p)
     return (
-        space.dot(p, image) >= -rounding * length**2
+        abs(space.dot(p, image)) <= rounding * length**2
         and space.norm(image) <= math.sqrt(rounding) * length
     )
