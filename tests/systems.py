@@ -42,6 +42,15 @@ def solid(m, dtype=float, density=1.0):
     return sp.csr_array(off + sp.diags_array(abs(off).sum(axis=1) + 0.05), dtype=dtype)
 
 
+def floating_inclusions(m, contrast):
+    """Nine stiff squares in a soft plate."""
+    is_stiff = np.arange(m + 1) // (m // 7) % 2 == 1
+    k = np.where(np.outer(is_stiff, is_stiff), contrast, 1)
+    slope, same = sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(m + 1, m)), sp.eye_array(m)
+    parts = (sp.kron(slope, same), k[:, :m]), (sp.kron(same, slope), k[:m])
+    return sp.csr_array(sum(D.T @ sp.diags_array(weights.ravel()) @ D for D, weights in parts))
+
+
 def shuffled(A):
     order = np.random.default_rng(1).permutation(A.shape[0])
     return sp.csr_array(A[order][:, order])

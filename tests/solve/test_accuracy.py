@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu, spsolve
 from solving import error, every_preconditioner, failing, matrix_free, quietly
-from systems import grid, line, noise, rough_grid
+from systems import floating_inclusions, grid, line, noise, rough_grid
 
 import spcg
 from spcg import gallery
@@ -94,15 +94,6 @@ def test_bad_scaling_does_not_hide_an_error(M):
     assert error(spcg.solve(A, A @ truth, M=M).x, truth) < 1e-5
 
 
-def floating_inclusions(m, contrast):
-    """Nine stiff squares in a soft plate."""
-    is_stiff = np.arange(m + 1) // (m // 7) % 2 == 1
-    k = np.where(np.outer(is_stiff, is_stiff), contrast, 1)
-    slope, same = sp.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(m + 1, m)), sp.eye_array(m)
-    parts = (sp.kron(slope, same), k[:, :m]), (sp.kron(same, slope), k[:m])
-    return sp.csr_array(sum(D.T @ sp.diags_array(weights.ravel()) @ D for D, weights in parts))
-
-
 HIDING = {
     "inclusions": floating_inclusions(70, 1e9),
     "weakly anchored": gallery.graph_laplacian(20_000, shift=1e-9),
@@ -118,6 +109,31 @@ def test_eigenvalues_that_b_hides_are_found(name, M):
     assert error(spcg.cg(A, A @ truth, rtol=1e-8, M="jacobi")[0], truth) > 1e-2
     result = spcg.solve(A, A @ truth, M=M)
     assert error(result.x, truth) < min(1e-4, 30 * result.error_estimate)
+
+
+@pytest.mark.parametrize(
+    ("name", "etol"), [("weakly anchored", None), ("inclusions", 1e-4), ("outliers", 1e-4)]
+)
+def test_without_the_entries_they_are_found_on_a_sign_or_with_etol(name, etol):
+    A = HIDING[name]
+    truth = noise(A.shape[0]) + (name == "weakly anchored")
+    M = sp.diags_array(1 / A.diagonal())
+    result = spcg.solve(matrix_free(A), A @ truth, M=M, etol=etol)
+    assert error(result.x, truth) < min(1e-4, 30 * result.error_estimate)
+
+
+@pytest.mark.parametrize("name", HIDING)
+def test_a_loose_etol_does_not_cut_the_search_short(name):
+    A = HIDING[name]
+    truth = noise(A.shape[0]) + (name == "weakly anchored")
+    assert error(spcg.solve(A, A @ truth, M="jacobi", etol=1e-2).x, truth) < 1e-2
+
+
+def test_a_matrix_free_solve_that_gives_no_cause_is_not_searched():
+    A, products = grid(30), []
+    counting = spcg.LinearOperator(A.shape, lambda v: products.append(1) or A @ v, dtype=float)
+    result = spcg.solve(counting, noise(900))
+    assert len(products) < 1.2 * result.iterations
 
 
 def test_what_double_precision_cannot_resolve_is_warned_of():

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from spcg.linear.inspection import SLIGHT_ASYMMETRY
+from spcg.linear.inspected import SLIGHT_ASYMMETRY
 from spcg.linear.result import AccuracyWarning, ConvergenceWarning, Result, Status
 from spcg.linear.solver import Solver
 from spcg.operators.operator import ForeignOperator, SparseOperator, as_operator

@@ -6,7 +6,6 @@ be spread over processes.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 from numpy.typing import NDArray
 
@@ -14,13 +13,12 @@ from spcg.linear.choice import Choice, FixedChoice
 from spcg.linear.estimate import Estimate, Estimator
 from spcg.linear.goal import AMPLE, Goal
 from spcg.linear.indefinite import Rescue
+from spcg.linear.inspected import Inspected
 from spcg.linear.iteration import EPSILON, HeadStart, Iteration
-from spcg.linear.nullspace import Nullspace
 from spcg.linear.outcome import NO_ESTIMATE, Outcome
 from spcg.linear.probes import is_null_vector
 from spcg.linear.result import Status
 from spcg.linear.suspects import blame_preconditioner
-from spcg.operators.operator import Operator, SparseOperator
 
 Callback = Callable[[NDArray], object]
 
@@ -33,37 +31,14 @@ PATIENCE, LEAST_PATIENCE = 3, 1000
 ORDERLY = (Status.CONVERGED, Status.MAX_ITERATIONS, Status.STAGNATED, Status.STOPPED)
 
 
-class Obstacle(NamedTuple):
-    """A reason, known from A's entries, not to start CG."""
-
-    status: Status
-    cause: str
-    certificate: NDArray | None = None
-
-
 class Driver:
-    """Solves with one operator and one choice of preconditioner, a right-hand side at a time.
+    """Solves with one matrix and one choice of preconditioner, a right-hand side at a time."""
 
-    `diagonal` is that of A / scale, in this process's rows. `matrix` is all of A, made
-    nonsingular if it has a null space, for a process that holds it.
-    """
-
-    def __init__(
-        self,
-        operator: Operator,
-        choice: Choice,
-        *,
-        diagonal: NDArray | None = None,
-        nullspace: Nullspace | None = None,
-        matrix: SparseOperator | None = None,
-        obstacle: Obstacle | None = None,
-        may_hide_eigenvalues: bool = False,
-    ) -> None:
-        self.operator, self.choice, self.diagonal = operator, choice, diagonal
-        self.nullspace, self.obstacle = nullspace, obstacle
-        self.estimator = Estimator(diagonal, may_hide_eigenvalues)
-        self._holds_matrix = matrix is not None
-        self._rescue = None if isinstance(choice, FixedChoice) else Rescue(choice, matrix)
+    def __init__(self, inspected: Inspected, choice: Choice) -> None:
+        self.inspected, self.choice, self.operator = inspected, choice, inspected.operator
+        self.nullspace, self.obstacle = inspected.nullspace, inspected.obstacle
+        self.estimator = Estimator(inspected.diagonal, inspected.may_hide_eigenvalues)
+        self._rescue = None if isinstance(choice, FixedChoice) else Rescue(choice, inspected.matrix)
 
     def solve(
         self,
@@ -81,8 +56,9 @@ class Driver:
         """
         reachable, project = b, None
         if self.nullspace is not None:
-            project = self.nullspace.projector(self.operator.space(b.dtype))
-            reachable, share, outside = self.nullspace.split(self.operator.space(b.dtype), b)
+            space = self.operator.space(b.dtype)
+            project = self.nullspace.projector(space)
+            reachable, share, outside = self.nullspace.split(space, b)
         iteration = Iteration(
             self.operator,
             self.choice.preconditioning,
@@ -155,8 +131,8 @@ class Driver:
         return outcome
 
     def _met_null_vector(self, iteration: Iteration) -> bool:
-        p = iteration.certificate
-        return p is not None and is_null_vector(self.operator, iteration.space, p, self.diagonal)
+        p, diagonal = iteration.certificate, self.inspected.diagonal
+        return p is not None and is_null_vector(self.operator, iteration.space, p, diagonal)
 
     def _run_cg(
         self, iteration: Iteration, goal: Goal, tolerance: float
@@ -172,8 +148,8 @@ class Driver:
         if status not in ORDERLY:
             return status, NO_ESTIMATE
         promises_accuracy = tolerance <= goal.default_rtol or goal.etol is not None
-        if status == Status.CONVERGED and promises_accuracy and self._holds_matrix:
-            self.estimator.search(iteration)
+        if status == Status.CONVERGED and promises_accuracy:
+            self.estimator.search(iteration, has_etol=goal.etol is not None)
         estimate = self.estimator.estimate(iteration)
         enough = goal.enough(iteration.residual)
         if status != Status.CONVERGED or estimate.total <= enough:

@@ -43,6 +43,8 @@ DEEP_RESIDUAL = 1e-3
 CHEAP_WORK = 2_000_000
 # It cuts a random residual to this share of one entry, which no eigenvector is likely to be under.
 SEARCH_DEPTH = 0.03
+# It has as many steps as the solve took. One for a loose `etol` is too short to go by.
+SEARCH_STEPS_FOR_ETOL = 300
 HIDDEN = 30  # how many times less an eigenvalue must be than those met, to have been hidden
 
 
@@ -109,15 +111,17 @@ class Estimator:
                 spectrum.learn(record, record[-1, Record.RHO])
         return spectrum
 
-    def search(self, iteration: Iteration) -> None:
+    def search(self, iteration: Iteration, has_etol: bool) -> None:
         """Look, once, for eigenvalues far below those met, if that is cheap or A invites it.
 
         b has next to nothing along their eigenvectors, so its solve never meets them. A random
         vector has as much along them as along any, and CG cannot reduce it without finding them.
         """
         operator, M, space = iteration.operator, iteration.preconditioning, iteration.space
+        # Nothing tells what a matrix-free product costs, so it takes `etol` to ask for more.
         is_cheap = iteration.steps * operator.work <= CHEAP_WORK
-        if not (is_cheap or self.may_hide_eigenvalues) or M.name == "cholesky":
+        is_due = self.may_hide_eigenvalues or (has_etol if self.diagonal is None else is_cheap)
+        if not is_due or M.name == "cholesky":
             return
         spectrum = self._spectrum_for(iteration)
         if spectrum.is_searched or not iteration.steps:
@@ -132,7 +136,7 @@ class Estimator:
         ).recurrence
         side.aim(SEARCH_DEPTH / math.sqrt(operator.shape[0]) * side.norm())
         for _ in range(3):
-            last = side.steps + iteration.steps + 4
+            last = side.steps + max(iteration.steps + 4, has_etol * SEARCH_STEPS_FOR_ETOL)
             while side.steps < last and side.run(min(INFORMATIVE_STEPS, last - side.steps)):
                 pass
             spectrum.learn(side.record(), side.next_rho())

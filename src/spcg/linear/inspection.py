@@ -4,7 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._display import counted
-from spcg.linear.driver import Obstacle
+from spcg.linear.inspected import (
+    COMPONENT_ROUNDING,
+    ROW_ROUNDING,
+    SLIGHT_ASYMMETRY,
+    Inspected,
+    Obstacle,
+)
 from spcg.linear.iteration import EPSILON
 from spcg.linear.nullspace import Components, Nullspace
 from spcg.linear.probes import product, random_vector
@@ -14,45 +20,37 @@ from spcg.operators._survey import Survey, Trait, floating_components
 from spcg.operators.operator import Operator, SparseOperator
 from spcg.operators.symmetry import Asymmetry, find_asymmetry
 
-# In ε: how far from zero assembly may leave the sum of a row, and of a whole component.
-ROW_ROUNDING, COMPONENT_ROUNDING = 32, 1
 # A survey's skew up to this is rounding, of A or of the survey's own sums.
 ROUNDING_SKEW = {"d": 1e-12, "f": 1e-6}
-# Mirrored entries may differ by as much as printing them to six digits would make them.
-SLIGHT_ASYMMETRY = 2e-5
-# Eigenvalues can hide under a residual of 1e-8 if A barely resists a constant vector, or if a stiff
-# part of it floats in a soft one.
-WEAK_ANCHORAGE, WIDE_CONTRAST = 1e-6, 1e7
 
 
-class Inspection:
-    """A matrix made ready for CG, with `notes` on what that took.
-
-    `operator` is what to iterate on. `definite` is what to build a preconditioner from: it differs
-    only if A is singular. `epsilon` is the precision in which the user gave A.
-    """
+class Inspection(Inspected):
+    """Of a matrix in one process: by a pass over its entries, or else by two products."""
 
     def __init__(self, operator: Operator, null_vectors: NDArray | None, epsilon: float) -> None:
-        self.operator, self.epsilon = operator, epsilon
-        self.entries: SparseOperator | None = None
-        self.obstacle: Obstacle | None = None
-        self.is_negative = self.may_hide_eigenvalues = False
-        self.notes: list[str] = []
+        super().__init__(operator, epsilon)
         nullspace = Nullspace()
         if operator.has_entries:
-            self._read_entries(operator.entries("solve"), nullspace)
+            self.matrix = self._read_entries(operator.entries("solve"), nullspace)
+            self.diagonal = self.matrix.diagonal
         elif operator.shape[0]:
             self._probe(nullspace)
-        if self.is_negative:
-            self.notes.append("A is negative definite, so the solve ran on -A.")
         if null_vectors is not None:
             nullspace.extend(operator, null_vectors)
-        self.nullspace = nullspace if nullspace.dimension else None
-        self.definite = self.operator
-        if self.nullspace is not None:
-            self.notes.append(_singular_note(nullspace))
-            if self.entries is not None:
-                self.definite = grounded(self.entries, nullspace)
+        if nullspace.dimension:
+            self._note_nullspace(nullspace, f" ({_sources(nullspace)})")
+            self.matrix = self.matrix and grounded(self.matrix, nullspace)
+
+    def negative_direction(self, dtype: np.dtype) -> NDArray:
+        """The probe that showed the sign, or the row with the most negative diagonal entry."""
+        space = self.operator.space(dtype)
+        if self.diagonal is None:
+            return random_vector(space)
+        weights, direction = self.diagonal.copy(), space.zeros()
+        if self._fixed is not None:
+            weights[self._fixed[0]] = 0
+        direction[weights.argmax()] = 1
+        return direction
 
     def _survey(self, entries: SparseOperator) -> tuple[Survey, bool]:
         """A survey, and whether it shows symmetry. It spares others the search for the diagonal."""
@@ -60,7 +58,8 @@ class Inspection:
         entries.diagonal = survey.diagonal
         return survey, survey.skew <= ROUNDING_SKEW["f" if self.epsilon > 1e-10 else "d"]
 
-    def _read_entries(self, whole: SparseOperator, nullspace: Nullspace) -> None:
+    def _read_entries(self, whole: SparseOperator, nullspace: Nullspace) -> SparseOperator:
+        """Look for all that the entries can show, and return them as repaired."""
         entries = whole
         survey, is_symmetric = self._survey(whole)
         self.is_negative = survey.negative > 0 and survey.positive == 0
@@ -78,29 +77,25 @@ class Inspection:
             entries.diagonal = -survey.diagonal
         if entries is not whole:
             self.operator = entries
-        self.entries = entries
 
         if not is_symmetric and (asymmetry := find_asymmetry(entries, SLIGHT_ASYMMETRY)):
             if asymmetry.relative > SLIGHT_ASYMMETRY:
                 self.obstacle = Obstacle(Status.NONSYMMETRIC, _explain(asymmetry))
-                self.is_negative = False
-                return
+                self.operator, self.is_negative = whole, False
+                return whole
             self.notes.append(
                 f"A is symmetric only to within {asymmetry.relative:.0e}, which is close enough."
             )
         if isinstance(entries, Eliminated):
-            self.notes.append(
-                f"Eliminated {counted(len(entries.fixed), 'unknown')} whose rows hold only a "
-                "diagonal entry, as for a Dirichlet condition."
-            )
+            self._note_eliminated(entries.fixed, entries.pivots, len(entries.fixed))
         if max(survey.positive, survey.negative) < whole.shape[0]:
             self._look_for_indefinite_row(entries, survey)
         if survey.may_float:
             nullspace.components = self._components(entries, survey)
         if whole.shape[0]:
-            is_weak = survey.anchorage < WEAK_ANCHORAGE and nullspace.components is None
-            least, greatest = float(entries.diagonal.min()), float(entries.diagonal.max())
-            self.may_hide_eigenvalues = is_weak or greatest > WIDE_CONTRAST * least
+            ends = float(entries.diagonal.min()), float(entries.diagonal.max())
+            self._note_weakness(survey.anchorage, nullspace.components is not None, *ends)
+        return entries
 
     def _look_for_indefinite_row(self, entries: SparseOperator, survey: Survey) -> None:
         diagonal = entries.diagonal
@@ -109,22 +104,15 @@ class Inspection:
         if len(rows):
             row = rows[diagonal[rows].argmin()]
             certificate = np.zeros(len(diagonal), entries.dtype)
-            certificate[row], self.is_negative = 1, False
-            cause = (
-                f"A is indefinite, not positive definite: A[{row}, {row}] is "
-                f"{diagonal[row] * entries.scale + 0:.6g}, counting from 0. If that is meant, as "
-                "in a saddle-point system, leave M as 'auto', which finishes by MINRES or a "
-                "factorisation. Otherwise check the assembly of that row."
-            )
-            self.obstacle = Obstacle(Status.INDEFINITE, cause, certificate)
+            certificate[row] = 1
+            self._note_indefinite_row(row, diagonal[row] * entries.scale, certificate)
 
     def _components(self, entries: SparseOperator, survey: Survey) -> Components | None:
         roots = floating_components(entries.csr, survey.traits, entries.csr.indptr)
         if not roots.any():
             return None
         # Rounding errors average out over a component; a small shift of the diagonal does not.
-        space = entries.space(entries.dtype)
-        sums = entries.csr(np.ones(space.rows, entries.dtype), entries.threads).real
+        sums = entries.csr(np.ones(len(roots), entries.dtype), entries.threads).real
         sizes = np.bincount(roots)
         allowance = COMPONENT_ROUNDING + ROW_ROUNDING / np.sqrt(np.maximum(sizes, 1))
         allowance *= self.epsilon * np.bincount(roots, abs(entries.diagonal))
@@ -133,19 +121,22 @@ class Inspection:
         return Components((np.cumsum(floats) * floats)[roots]) if floats.any() else None
 
     def _probe(self, nullspace: Nullspace) -> None:
-        """What two products show of a matrix-free A: its sign, and if constants are null."""
+        """What two products show of a matrix-free A: its sign, and how it resists constants."""
         operator = self.operator
         space = operator.space(operator.dtype)
-        probe = random_vector(space)
-        image = product(operator, space, probe)
-        if space.dot(probe, image) < 0:
+        probe, ones = random_vector(space), np.ones(space.rows, space.dtype)
+        image, sums = product(operator, space, probe), product(operator, space, ones)
+        trace = space.dot(probe, image)  # on average
+        if trace < 0:
             self.operator, self.is_negative = negated(operator), True
-        of_ones = space.norm(product(operator, space, np.ones_like(probe)))
-        if of_ones <= 4 * max(self.epsilon, EPSILON[space.dtype.char]) * space.norm(image) < np.inf:
+        rounding = 4 * max(self.epsilon, EPSILON[space.dtype.char]) * space.norm(image)
+        if floats := space.norm(sums) <= rounding < np.inf:
             nullspace.components = Components(np.ones(space.rows, np.intp))
+        if trace:
+            self._note_weakness(space.dot(ones, sums) / trace, floats)
 
 
-def _singular_note(nullspace: Nullspace) -> str:
+def _sources(nullspace: Nullspace) -> str:
     sources = []
     if components := nullspace.components:
         empty = int(np.count_nonzero(components.sizes[1:] == 1))
@@ -157,10 +148,7 @@ def _singular_note(nullspace: Nullspace) -> str:
             sources.append(counted(empty, "empty row"))
     if nullspace.vectors:
         sources.append(f"{len(nullspace.vectors)} from nullspace")
-    return (
-        f"A is singular, with {counted(nullspace.dimension, 'null vector')} "
-        f"({'; '.join(sources)}), so x is the solution of least norm."
-    )
+    return "; ".join(sources)
 
 
 def _explain(asymmetry: Asymmetry) -> str:

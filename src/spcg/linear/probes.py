@@ -19,8 +19,10 @@ def _table(pattern: int) -> NDArray:
 
 
 def random_vector(space: Space, pattern: int = 0) -> NDArray:
-    """Entries of either sign and a size near 1, the same every time."""
+    """Entries of either sign and a size near 1, the same every time but not on every process."""
     table = _table(pattern)
+    if rank := getattr(space.reduction, "rank", 0):
+        table = np.roll(table, 6007 * rank)
     table = table[: space.rows] if space.rows <= len(table) else np.resize(table, space.rows)
     return table.astype(space.dtype)
 

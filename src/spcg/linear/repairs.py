@@ -77,13 +77,6 @@ class Eliminated(SparseOperator):
         """The vector b − Ax."""
         return _passes.residual(self.whole.original, b, x, space.empty(), self.threads)
 
-    def start(self, b: NDArray, x0: NDArray | None) -> NDArray:
-        """A first guess, for one right-hand side or several, with the fixed unknowns right."""
-        x = np.zeros_like(b) if x0 is None else x0.copy()
-        with np.errstate(over="ignore"):
-            x[self.fixed] = (b[self.fixed].T / self.pivots).T
-        return x
-
 
 def grounded(operator: SparseOperator, nullspace: Nullspace) -> SparseOperator:
     """A made nonsingular, by raising one diagonal entry for each null vector.

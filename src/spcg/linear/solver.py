@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spcg._kernels import Csr
+from spcg.linear.driver import Driver
 from spcg.linear.goal import Goal, check_goal
 from spcg.linear.iteration import EPSILON
 from spcg.linear.nullspace import check_nullspace
 from spcg.linear.outcome import conclude
 from spcg.linear.result import Result
-from spcg.linear.system import System
+from spcg.linear.system import set_up, solve_system
 from spcg.operators.checks import check_callback, check_start, check_vector
 from spcg.operators.operator import ForeignOperator, Operator, SparseOperator, as_operator
 from spcg.preconditioners.base import Preconditioner
@@ -106,7 +107,7 @@ def solve(
     started = time.perf_counter()
     operator = as_operator(A, threads=threads)
     b, x0, goal = _check_problem(operator, b, x0, rtol, atol, etol, maxiter, callback)
-    system = System(
+    driver = set_up(
         operator.for_vectors(b.dtype),
         M,
         check_nullspace(nullspace, len(b)),
@@ -114,7 +115,7 @@ def solve(
         solves=max(b.shape[1], 1) if b.ndim == 2 else 1,
     )
     ready = time.perf_counter()
-    outcome = system.solve(b, x0, goal, callback)
+    outcome = solve_system(driver, b, x0, goal, callback)
     return conclude(outcome, goal, ready - started, time.perf_counter() - ready)
 
 
@@ -152,14 +153,14 @@ class Solver:
         self._M, self._threads = M, threads
         self._null_vectors = check_nullspace(nullspace, self._operator.shape[0])
         # By the dtype of the operator, which a wider b can raise.
-        self._systems = {self._operator.dtype: self._set_up(self._operator, self._operator, M)}
+        self._drivers = {self._operator.dtype: self._set_up(self._operator, self._operator, M)}
         self._setup_seconds = time.perf_counter() - started
 
     def _set_up(
-        self, given: Operator, operator: Operator, M: Any, earlier: System | None = None
-    ) -> System:
+        self, given: Operator, operator: Operator, M: Any, earlier: Driver | None = None
+    ) -> Driver:
         epsilon = EPSILON[given.dtype.char]
-        return System(operator, M, self._null_vectors, epsilon, EXPECTED_SOLVES, earlier)
+        return set_up(operator, M, self._null_vectors, epsilon, EXPECTED_SOLVES, earlier)
 
     def solve(
         self,
@@ -185,9 +186,9 @@ class Solver:
         started = time.perf_counter()
         b, x0, goal = _check_problem(self._operator, b, x0, rtol, atol, etol, maxiter, callback)
         operator = self._operator.for_vectors(b.dtype)
-        if operator.dtype not in self._systems:
-            self._systems[operator.dtype] = self._set_up(self._operator, operator, self._M)
-        outcome = self._systems[operator.dtype].solve(b, x0, goal, callback)
+        if operator.dtype not in self._drivers:
+            self._drivers[operator.dtype] = self._set_up(self._operator, operator, self._M)
+        outcome = solve_system(self._drivers[operator.dtype], b, x0, goal, callback)
         return conclude(outcome, goal, self._setup_seconds, time.perf_counter() - started)
 
     def update(self, A: Any) -> None:
@@ -217,15 +218,15 @@ class Solver:
                 f"update needs a matrix of the same shape {self._operator.shape}, but this one has "
                 f"{operator.shape}. Make a new Solver for it."
             )
-        system = self._set_up(operator, operator, self._M, self._systems[self._operator.dtype])
+        driver = self._set_up(operator, operator, self._M, self._drivers[self._operator.dtype])
         if isinstance(self._M, Preconditioner):
-            self._M = system.choice.preconditioning.source
-        self._operator, self._systems = operator, {operator.dtype: system}
+            self._M = driver.choice.preconditioning.source
+        self._operator, self._drivers = operator, {operator.dtype: driver}
         self._setup_seconds = time.perf_counter() - started
 
     def __repr__(self) -> str:
         operator = self._operator
-        name = self._systems[operator.dtype].choice.preconditioning.name
+        name = self._drivers[operator.dtype].choice.preconditioning.name
         return f"<Solver: {operator.shape[0]:,} unknowns, {operator.dtype}, preconditioner {name}>"
 
 

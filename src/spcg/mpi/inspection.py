@@ -5,10 +5,14 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg._display import counted
 from spcg._kernels import Csr
-from spcg.linear.driver import Obstacle
-from spcg.linear.inspection import COMPONENT_ROUNDING, ROW_ROUNDING, SLIGHT_ASYMMETRY
+from spcg.linear.inspected import (
+    COMPONENT_ROUNDING,
+    ROW_ROUNDING,
+    SLIGHT_ASYMMETRY,
+    Inspected,
+    Obstacle,
+)
 from spcg.linear.nullspace import Nullspace
 from spcg.linear.probes import product
 from spcg.linear.result import Status
@@ -32,46 +36,37 @@ NOT_SYMMETRIC = (
     "cannot solve such a system. Check that the column numbers are global, and that the ranks hold "
     "the rows in order; if A is as meant, use GMRES."
 )
-INDEFINITE = (
-    "A is indefinite, not positive definite: A[{0}, {0}] is {1:.6g}, counting from 0. If that is "
-    "meant, leave M as 'auto', which finishes by MINRES; otherwise check the assembly of that row."
-)
 
 
-class Inspection:
-    """The `operator` to iterate on, with `notes` on what was found. Every rank finds the same.
+class Inspection(Inspected):
+    """Of a matrix that is spread over ranks. Every rank finds the same."""
 
-    `epsilon` is the precision in which the user gave A.
-    """
+    operator: DistributedOperator
 
     def __init__(
         self, operator: DistributedOperator, null_vectors: NDArray | None, epsilon: float
     ) -> None:
-        self.operator, self.ranks, self.epsilon = operator, operator.ranks, epsilon
-        self.obstacle: Obstacle | None = None
-        self.notes: list[str] = []
-        self._fixed: NDArray | None = None
+        super().__init__(operator, epsilon)
+        self.ranks, nullspace = operator.ranks, Nullspace()
         self._check_sign()
         if (asymmetry := self._asymmetry()) > SLIGHT_ASYMMETRY and not self._eliminate():
             self.obstacle = Obstacle(Status.NONSYMMETRIC, self._explain(asymmetry))
-            self.notes.clear()
-        self.obstacle = self.obstacle or self._indefinite_row()
-        self.nullspace = self._nullspace(null_vectors)
+            self.is_negative = False
+        else:
+            self._look_for_indefinite_row()
+        self.diagonal = self.operator.block.diagonal
+        if self.obstacle is None and operator.shape[0]:
+            self._weigh_constants(nullspace)
+        if null_vectors is not None:
+            nullspace.extend(self.operator, null_vectors)
+        if nullspace.dimension:
+            self._note_nullspace(nullspace)
         size = operator.shape[0]
         if size > LARGE and (ghosts := self.ranks.total(len(operator.halo.ghosts))) > size / 2:
             self.notes.append(SCATTERED.format(ghosts / size))
 
-    def start(self, b: NDArray, x0: NDArray | None) -> NDArray | None:
-        """A first guess in which any eliminated unknowns are right."""
-        if self._fixed is None:
-            return x0
-        x = np.zeros_like(b) if x0 is None else x0.copy()
-        pivots = self.operator.block.diagonal[self._fixed].astype(float) * self.operator.scale
-        x[self._fixed] = (b[self._fixed].T / pivots).T
-        return x
-
     def negative_direction(self, dtype: np.dtype) -> NDArray:
-        """A unit vector p with pᵀAp < 0, for an A that was taken to be negative definite."""
+        """The first row with a negative diagonal entry."""
         return self._first_of(np.flatnonzero(self.operator.block.diagonal > 0))[1].astype(dtype)
 
     def _first_of(self, rows: NDArray) -> tuple[float, NDArray]:
@@ -90,7 +85,7 @@ class Inspection:
         positive, negative = self.ranks.total([(diagonal > 0).any(), (diagonal < 0).any()])
         if negative and not positive:
             self._replace(self.operator.given, -1)
-            self.notes.append("A is negative definite, so CG ran on −A.")
+            self.is_negative = True
 
     def _asymmetry(self) -> float:
         """About ‖A − Aᴴ‖ / ‖A‖ with the diagonal scaled to 1, from uᴴAv − vᴴAu for random u, v."""
@@ -123,11 +118,9 @@ class Inspection:
         if self._asymmetry() > SLIGHT_ASYMMETRY:
             self.operator = given
             return False
-        self._fixed = np.flatnonzero(is_fixed)
-        self.notes.append(
-            f"Eliminated {counted(int(self.ranks.total(len(self._fixed))), 'unknown')} whose rows "
-            "hold only a diagonal entry, as for a Dirichlet condition."
-        )
+        fixed = np.flatnonzero(is_fixed)
+        pivots = given.block.diagonal[fixed].astype(float) * given.scale
+        self._note_eliminated(fixed, pivots, int(self.ranks.total(len(fixed))))
         return True
 
     def _explain(self, asymmetry: float) -> str:
@@ -140,7 +133,7 @@ class Inspection:
         words = ("Hermitian", "conjugate ") if rows.dtype.kind == "c" else ("symmetric", "")
         return NOT_SYMMETRIC.format(*words, asymmetry)
 
-    def _indefinite_row(self) -> Obstacle | None:
+    def _look_for_indefinite_row(self) -> None:
         """The first row that is not empty and yet has no positive diagonal entry."""
         operator = self.operator
         diagonal, rows = operator.block.diagonal, operator.block.csr
@@ -149,30 +142,12 @@ class Inspection:
             filled = np.append(0, np.cumsum(rows.data != 0))
             suspects = suspects[filled[rows.indptr[suspects + 1]] > filled[rows.indptr[suspects]]]
         row, is_here = self._first_of(suspects)
-        if row == math.inf:
-            return None
-        certificate = is_here.astype(operator.dtype)
-        entry = self.ranks.total(diagonal[is_here].sum()) * operator.scale + 0
-        self.notes = [note for note in self.notes if "negative definite" not in note]
-        return Obstacle(Status.INDEFINITE, INDEFINITE.format(int(row), entry), certificate)
+        if row < math.inf:
+            entry = self.ranks.total(diagonal[is_here].sum()) * operator.scale
+            self._note_indefinite_row(int(row), entry, is_here.astype(operator.dtype))
 
-    def _nullspace(self, vectors: NDArray | None) -> Nullspace | None:
-        """The user's null vectors, and the constants if every row sums to zero."""
-        operator, nullspace = self.operator, Nullspace()
-        if self.obstacle is None and self._floats():
-            size = operator.shape[0]
-            nullspace.vectors.append(np.full(operator.partition.count, size**-0.5, operator.dtype))
-        if vectors is not None:
-            nullspace.extend(operator, vectors)
-        if not nullspace.dimension:
-            return None
-        self.notes.append(
-            f"A is singular, with {counted(nullspace.dimension, 'null vector')}, "
-            "so x is the solution of least norm."
-        )
-        return nullspace
-
-    def _floats(self) -> bool:
+    def _weigh_constants(self, nullspace: Nullspace) -> None:
+        """Find how A resists a constant vector: it is null if every row sums to zero."""
         operator, size = self.operator, self.operator.shape[0]
         space, diagonal = operator.space(operator.dtype), abs(operator.block.diagonal)
         sums = product(operator, space, np.ones(space.rows, space.dtype)) / operator.scale
@@ -180,5 +155,8 @@ class Inspection:
         held, total, trace = self.ranks.total(
             [is_held, sums.real.sum(dtype=float), diagonal.sum(dtype=float)]
         )
-        allowance = (COMPONENT_ROUNDING + ROW_ROUNDING / math.sqrt(size or 1)) * self.epsilon
-        return size > 0 and not held and abs(total) <= allowance * trace
+        allowance = (COMPONENT_ROUNDING + ROW_ROUNDING / math.sqrt(size)) * self.epsilon
+        if floats := not held and abs(total) <= allowance * trace:
+            nullspace.vectors.append(np.full(space.rows, size**-0.5, operator.dtype))
+        ends = self.ranks.greatest([-diagonal.min(initial=np.inf), diagonal.max(initial=0)])
+        self._note_weakness(total / (trace or 1), floats, -ends[0], ends[1])

@@ -6,20 +6,18 @@ from typing import Any
 import numpy as np
 
 from spcg.linear.choice import Choice
-from spcg.linear.columns import Columns
 from spcg.linear.driver import Driver
 from spcg.linear.goal import Goal, check_goal
 from spcg.linear.iteration import EPSILON
 from spcg.linear.outcome import Outcome
 from spcg.linear.result import Status
+from spcg.linear.system import solve_system
 from spcg.mpi import arguments
 from spcg.mpi.choice import JacobiOrMultigrid, NamedChoice, check_preconditioner
 from spcg.mpi.inspection import Inspection
 from spcg.mpi.operator import DistributedOperator, check_rows
 from spcg.mpi.ranks import Ranks
 from spcg.operators.checks import check_threads
-
-Setup = tuple[Inspection, Driver]
 
 
 class System:
@@ -49,35 +47,27 @@ class System:
         if vectors is not None:
             vectors = (vectors if vectors.ndim == 2 else vectors[:, None]).copy()
         self._null_vectors = vectors
-        self._setups: dict[np.dtype, Setup] = {}  # by the operator's dtype, which b can raise
+        self._drivers: dict[np.dtype, Driver] = {}  # by the operator's dtype, which b can raise
         if solves > 1:
-            self._setups[self.operator.dtype] = self._set_up(self.operator, self.operator)
+            self._drivers[self.operator.dtype] = self._set_up(self.operator, self.operator)
         self._setup_seconds = time.perf_counter() - started
 
     @property
     def preconditioner(self) -> str:
         """The name of the one in use."""
-        return self._setups[self.operator.dtype][1].choice.preconditioning.name
+        return self._drivers[self.operator.dtype].choice.preconditioning.name
 
     def _set_up(
         self, given: DistributedOperator, operator: DistributedOperator, kept: Choice | None = None
-    ) -> Setup:
+    ) -> Driver:
         inspection = Inspection(operator, self._null_vectors, EPSILON[given.dtype.char])
-        operator, obstacle = inspection.operator, inspection.obstacle
-        if kept is not None and obstacle is None:
+        if kept is not None and inspection.obstacle is None:
             choice = kept
-            choice.update(operator)
+            choice.update(inspection.operator)
         else:
             choice = self._choose(inspection)
-        operator.storage()  # made now, so that its time counts as set-up
-        driver = Driver(
-            operator,
-            choice,
-            diagonal=operator.block.diagonal,
-            nullspace=inspection.nullspace,
-            obstacle=obstacle,
-        )
-        return inspection, driver
+        inspection.operator.storage()  # made now, so that its time counts as set-up
+        return Driver(inspection, choice)
 
     def _choose(self, inspection: Inspection) -> Choice:
         operator, obstacle = inspection.operator, inspection.obstacle
@@ -98,9 +88,9 @@ class System:
                     f"update needs the same {old.partition.count} rows as before, but A_rows has "
                     f"{operator.partition.count}. Make a new Solver for another partition."
                 )
-        driver = self._setups[old.dtype][1]
-        setup = self._set_up(operator, operator, None if driver.obstacle else driver.choice)
-        self.operator, self._setups = operator, {operator.dtype: setup}
+        driver = self._drivers[old.dtype]
+        driver = self._set_up(operator, operator, None if driver.obstacle else driver.choice)
+        self.operator, self._drivers = operator, {operator.dtype: driver}
         self._setup_seconds = time.perf_counter() - started
 
     def solve(
@@ -119,20 +109,9 @@ class System:
         )
 
         operator = given.for_vectors(b.dtype)
-        if operator.dtype not in self._setups:
-            self._setups[operator.dtype] = self._set_up(given, operator)
+        if operator.dtype not in self._drivers:
+            self._drivers[operator.dtype] = self._set_up(given, operator)
             self._setup_seconds += time.perf_counter() - started
             started = time.perf_counter()
-        inspection, driver = self._setups[operator.dtype]
-        x0 = inspection.start(b, x0)
-        if b.ndim == 2:
-            outcome = Columns(driver, b, x0, goal, callback).solve()
-        else:
-            outcome = driver.solve(b, x0, goal, callback)
-        notes = inspection.notes
-        if outcome.certificate is not None and driver.operator.scale < 0:
-            # That p had positive curvature, so A is indefinite; its diagonal has the proof.
-            outcome.certificate = inspection.negative_direction(b.dtype)
-            notes = [note for note in notes if "negative definite" not in note]
-        outcome.notes = [*notes, *(() if driver.obstacle else driver.choice.notes), *outcome.notes]
+        outcome = solve_system(self._drivers[operator.dtype], b, x0, goal, callback)
         return outcome, goal, self._setup_seconds, time.perf_counter() - started

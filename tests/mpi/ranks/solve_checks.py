@@ -7,7 +7,17 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from spreading import LAST, LAYOUTS, RANK, SIZE, WORLD, distance, everyones, gathered, own, solve
-from systems import DTYPES, grid, line, neumann, noise, relative_residual, rough_grid, shuffled
+from systems import (
+    DTYPES,
+    floating_inclusions,
+    grid,
+    line,
+    neumann,
+    noise,
+    relative_residual,
+    rough_grid,
+    shuffled,
+)
 
 import spcg.mpi
 from spcg import _team
@@ -146,6 +156,18 @@ def check_etol_and_the_error_estimate():
         result = solve(A, A @ x, M=M, etol=1e-6)
         assert result.converged
         assert distance(result.x, x) < 3 * result.error_estimate < 3e-6
+
+
+def check_eigenvalues_that_b_hides_are_found():
+    # The two long solves are searched only for their diagonal and their row sums.
+    for A, layout in (
+        (floating_inclusions(70, 1e9), "even"),
+        (spcg.gallery.graph_laplacian(20_000, shift=1e-9), "uneven"),
+        (spcg.gallery.with_spectrum(np.r_[[1e-11] * 5, np.linspace(1, 2, 995)]), "first empty"),
+    ):
+        x = noise(A.shape[0]) + (A.shape[0] == 20_000)
+        result = solve(A, A @ x, layout, M="jacobi")
+        assert distance(result.x, x) < min(1e-4, 30 * result.error_estimate), layout
 
 
 def check_statuses():
