@@ -153,7 +153,7 @@ def test_the_dense_inverse_is_a_generalised_one_if_singular():
 
 
 @pytest.mark.parametrize("A", [grid(25), gallery.elasticity(3), rough_grid(20, complex)])
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", [1, 2])
 def test_the_smoother_damps_the_whole_spectrum(A, degree):
     weights = 1 / A.diagonal().real
     spectrum = np.linalg.eigvalsh(np.sqrt(weights) * A.toarray() * np.sqrt(weights)[:, None])

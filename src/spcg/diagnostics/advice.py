@@ -12,6 +12,7 @@ WELL_CONDITIONED = 1e3
 _ILL_CONDITIONED = 1e6
 _WORTH_SCALING = 4.0  # Halves the steps.
 _FACTORABLE = 50_000
+_ALWAYS_EXAMINED = ("none", "jacobi")
 
 
 def verdict(found: Findings) -> str:
@@ -76,7 +77,7 @@ def _on_kind(found: Findings) -> Iterator[str]:
 
 def _on_preconditioner(found: Findings) -> Iterator[str]:
     name = found.preconditioner
-    if name in ("none", "jacobi") or name not in found.spectra:
+    if name in _ALWAYS_EXAMINED:
         return
     after, plain = found.spectra[name], found.spectra["none"]
     if not (after.predictions and plain.predictions):
@@ -104,10 +105,7 @@ def _on_speed(found: Findings) -> Iterator[str]:
             f"The rows are unevenly scaled, which Jacobi cures at almost no cost: {_kappa(scaled)} "
             f"after it, and {_cg_steps(scaled)}, against {_most(plain)} without."
         )
-    if best.effective_condition <= WELL_CONDITIONED or found.preconditioner not in (
-        "none",
-        "jacobi",
-    ):
+    if best.effective_condition <= WELL_CONDITIONED or found.preconditioner not in _ALWAYS_EXAMINED:
         return
     if found.structure is None:
         yield "Pass A as a sparse matrix, or bring an M: spcg's preconditioners need the entries."

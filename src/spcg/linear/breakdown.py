@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg._kernels import Kernel
+from spcg._kernels import Kernel, Space
 from spcg.linear.leg import Leg
 from spcg.linear.result import Status
 
@@ -25,6 +25,18 @@ BLOW_UP = 1e3  # a rise that, with a large rounding error, marks a null vector o
 def review_interval(size: int) -> int:
     """The steps between reviews, early in a run."""
     return min(48, max(8, size // 2))
+
+
+def looks_symmetric(space: Space, kernel: Kernel) -> bool:
+    """Compare uᵀAv with vᵀAu for random u and v, against the size that such a term has."""
+    u, v, generator = space.empty(), space.empty(), np.random.default_rng(0)
+    for vector in (u, v):
+        reals = vector.view(vector.real.dtype)
+        generator.standard_normal(dtype=reals.dtype, out=reals)
+    one_way = space.dot(u, kernel(v, space.threads))
+    image = kernel(u, space.threads, space.empty())
+    noise = np.finfo(space.dtype).eps ** (1 / 3)
+    return bool(abs(one_way - space.dot(v, image)) <= noise * space.norm(image))
 
 
 class Watch:
@@ -66,24 +78,12 @@ class Watch:
 
     @cached_property
     def _A_is_symmetric(self) -> bool:
-        return self._looks_symmetric(self.leg.recurrence.A)
+        return looks_symmetric(self.leg.space, self.leg.recurrence.A)
 
     @cached_property
     def _M_is_symmetric(self) -> bool:
-        M = self.leg.recurrence.M
-        return M is None or not self.leg.preconditioning.is_foreign or self._looks_symmetric(M)
-
-    def _looks_symmetric(self, kernel: Kernel) -> bool:
-        """Compare uᵀAv with vᵀAu for random u and v, against the size that such a term has."""
-        space, generator = self.leg.space, np.random.default_rng(0)
-        u, v = space.empty(), space.empty()
-        for vector in (u, v):
-            reals = vector.view(vector.real.dtype)
-            generator.standard_normal(dtype=reals.dtype, out=reals)
-        one_way = space.dot(u, kernel(v, space.threads))
-        image = kernel(u, space.threads, space.empty())
-        noise = np.finfo(space.dtype).eps ** (1 / 3)
-        return bool(abs(one_way - space.dot(v, image)) <= noise * space.norm(image))
+        leg, M = self.leg, self.leg.recurrence.M
+        return M is None or not leg.preconditioning.is_foreign or looks_symmetric(leg.space, M)
 
     def _rounding_error(self) -> float:
         """How far the updated residual is from the true one.

@@ -15,6 +15,7 @@ from spcg.operators._ordering import is_scattered
 from spcg.operators.operator import SparseOperator
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.resolve import Preconditioning
+from spcg.preconditioners.sampling import scattered
 
 SAMPLED_ROWS = 61
 # Rows that sum to less than this share of their diagonal make constants cheap, as AMG assumes.
@@ -52,8 +53,7 @@ class Forecast:
     def _sample(self) -> tuple[float, float]:
         """Relative to the diagonal: the median |row sum|, and the largest sum of other sizes."""
         matrix = self.operator.csr
-        # An even stride could keep step with a grid.
-        rows = np.arange(SAMPLED_ROWS) * 2_654_435_761 % matrix.rows
+        rows = scattered(SAMPLED_ROWS, matrix.rows)
         firsts = matrix.indptr[rows]
         lengths = matrix.indptr[rows + 1] - firsts
         owners = np.repeat(np.arange(SAMPLED_ROWS), lengths)
@@ -86,11 +86,8 @@ class Forecast:
         """The steps that a balanced matrix needs: to cross its graph, or until row sums damp it."""
         if not self.is_balanced:
             return 0.0
-        (balance, others), matrix, ordering = (
-            self._sample,
-            self.operator.csr,
-            self.operator.ordering,
-        )
+        balance, others = self._sample
+        matrix, ordering = self.operator.csr, self.operator.ordering
         layers = matrix.rows / max((ordering or matrix).bandwidth, 1)
         # A mesh has at least the layers of a cube, however it is numbered. A small world has few.
         cube = matrix.rows ** (1 / 3)

@@ -115,14 +115,10 @@ class Rescue:
 
     def _solve_by_factors(self, r: NDArray) -> NDArray:
         assert self.matrix is not None
-        r = r.astype(np.promote_types(r.dtype, np.float64))
+        solve, r = self._factors.solve, r.astype(np.promote_types(r.dtype, np.float64))
         if r.dtype.kind == "c" and self.matrix.dtype.kind != "c":
-            correction = self._factors.solve(r.real.copy()) + 1j * self._factors.solve(
-                r.imag.copy()
-            )
-        else:
-            correction = self._factors.solve(r)
-        return correction / self.matrix.scale
+            return (solve(r.real.copy()) + 1j * solve(r.imag.copy())) / self.matrix.scale
+        return solve(r) / self.matrix.scale
 
     def _by_factors(
         self, iteration: Iteration, target: float, limit: int

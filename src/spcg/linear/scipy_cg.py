@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from spcg.linear.automatic import AutomaticChoice
 from spcg.linear.iteration import Iteration
+from spcg.linear.probes import product
 from spcg.linear.result import Status
 from spcg.operators.checks import (
     check_callback,
@@ -91,26 +92,24 @@ def cg(
     status = choice.run(iteration, tolerance, limit) if choice else iteration.run(tolerance, limit)
     if status != Status.CONVERGED and iteration.steps < limit and (phase := _phase(operator, b)):
         # SciPy's step lengths are complex, so it solves any multiple of a Hermitian matrix.
-        turned = ForeignOperator(lambda x: _product(operator, x) / phase, size, dtype, 1)
-        steps = iteration.steps
+        space, steps = iteration.space, iteration.steps
+        turned = ForeignOperator(lambda x: product(operator, space, x) / phase, size, dtype, 1)
         iteration = Iteration(turned, preconditioning, b / phase, iteration.x, callback=callback)
         iteration.steps = steps
         status = iteration.run(tolerance, limit)
     return iteration.x, 0 if status == Status.CONVERGED else max(iteration.steps, 1)
 
 
-def _product(operator: Operator, x: NDArray) -> NDArray:
-    return -operator.residual(operator.space(x.dtype), np.zeros_like(x), x)
-
-
 def _phase(operator: Operator, b: NDArray) -> complex | None:
     """The unit number c, if it is not real, for which A / c looks Hermitian along two vectors."""
     if operator.dtype.kind != "c":
         return None
-    first = b / abs(b).max()
+    space, first = operator.space(b.dtype), b / abs(b).max()
     probes = first, np.random.default_rng(0).standard_normal(len(b)).astype(b.dtype)
     with np.errstate(all="ignore"):
-        one, other = (np.exp(1j * np.angle(np.vdot(v, _product(operator, v)))) for v in probes)
+        one, other = np.exp(
+            1j * np.angle([np.vdot(v, product(operator, space, v)) for v in probes])
+        )
     return complex(one) if abs(one.imag) > 1e-4 > abs((one / other).imag) else None
 
 

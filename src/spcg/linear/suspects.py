@@ -1,8 +1,8 @@
 """When a solve fails or crawls, finding out whether the preconditioner is the cause."""
 
-from numpy.typing import NDArray
-
-from spcg.linear.iteration import EPSILON, Iteration
+from spcg._kernels import Kernel
+from spcg.linear.breakdown import looks_symmetric
+from spcg.linear.iteration import Iteration
 from spcg.linear.outcome import Outcome
 from spcg.linear.probes import normalised, product, random_vector
 from spcg.linear.result import Status
@@ -35,43 +35,25 @@ def blame_preconditioner(outcome: Outcome, iteration: Iteration) -> None:
     may_be_to_blame = outcome.status in (Status.BAD_PRECONDITIONER, Status.MAX_ITERATIONS)
     if not may_be_to_blame and (outcome.status != Status.CONVERGED or outcome.steps < SLOW_STEPS):
         return
-    suspect = Suspect(iteration)
-    if outcome.status != Status.BAD_PRECONDITIONER and suspect.looks_like_A():
+    space, action = iteration.space, iteration.preconditioning.action(iteration.space.dtype)
+    assert action is not None
+    M = adapt(action, space.dtype, space.span, None)
+    if outcome.status != Status.BAD_PRECONDITIONER and _looks_like_A(M, iteration):
         outcome.cause = NOT_INVERTED
         outcome.notes.append(NOT_INVERTED)
         if may_be_to_blame:
             outcome.status = Status.BAD_PRECONDITIONER
-    elif outcome.status == Status.BAD_PRECONDITIONER and not suspect.is_symmetric():
+    elif outcome.status == Status.BAD_PRECONDITIONER and not looks_symmetric(space, M):
         outcome.cause = NOT_SYMMETRIC
 
 
-class Suspect:
-    """A user's preconditioner, as the iteration applies it."""
-
-    def __init__(self, iteration: Iteration) -> None:
-        self.operator, self.space = iteration.operator, iteration.space
-        action = iteration.preconditioning.action(self.space.dtype)
-        assert action is not None
-        self._kernel = adapt(action, self.space.dtype, self.space.span, None)
-
-    def _apply(self, v: NDArray) -> NDArray:
-        return self._kernel(v, self.space.threads)
-
-    def looks_like_A(self) -> bool:
-        """Whether Mv points along Av, much more nearly than MAv points along v."""
-        space = self.space
-        v = normalised(space, random_vector(space))
-        image = normalised(space, product(self.operator, space, v))
-        as_A = abs(space.dot(normalised(space, self._apply(v)), image))
-        if not as_A > 0.8:
-            return False
-        as_inverse = abs(space.dot(normalised(space, self._apply(image)), v))
-        return 1 - as_A < (1 - as_inverse) / 2 - 1e-3
-
-    def is_symmetric(self) -> bool:
-        """Whether uᵀMv is vᵀMu, for random u and v."""
-        space = self.space
-        u, v = random_vector(space), random_vector(space, 1)
-        image = self._apply(u)
-        gap = space.dot(v, image) - space.dot(u, self._apply(v))
-        return abs(gap) <= EPSILON[space.dtype.char] ** (1 / 3) * space.norm(image)
+def _looks_like_A(M: Kernel, iteration: Iteration) -> bool:
+    """Whether Mv points along Av, much more nearly than MAv points along v."""
+    space = iteration.space
+    v = normalised(space, random_vector(space))
+    image = normalised(space, product(iteration.operator, space, v))
+    as_A = abs(space.dot(normalised(space, M(v, space.threads)), image))
+    if not as_A > 0.8:
+        return False
+    as_inverse = abs(space.dot(normalised(space, M(image, space.threads)), v))
+    return 1 - as_A < (1 - as_inverse) / 2 - 1e-3

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from spcg.linear.automatic import BREAKDOWNS, LEAST_STEPS, REVIEW_GROWTH
 from spcg.linear.choice import FixedChoice
 from spcg.linear.forecast import STEPS_PER_LAYER, Forecast, steps_left
 from spcg.linear.iteration import Iteration
@@ -15,8 +16,6 @@ from spcg.preconditioners import Jacobi
 from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning
 
 SUPPORTED = ("auto", "none", "jacobi", "amg")
-LEAST_STEPS = 12  # that show a rate
-REVIEW_GROWTH = 1.5
 
 
 def check_preconditioner(M: Any) -> str:
@@ -100,8 +99,7 @@ class JacobiOrMultigrid:
         while True:
             review = max(LEAST_STEPS, math.ceil(REVIEW_GROWTH * iteration.steps))
             status = iteration.run(tolerance, limit if self._has_tried else min(limit, review))
-            has_broken_down = status in (Status.BAD_PRECONDITIONER, Status.NON_FINITE)
-            if has_broken_down and self.preconditioning.name == "amg":
+            if status in BREAKDOWNS and self.preconditioning.name == "amg":
                 self._take("jacobi", "amg broke down")
                 iteration.restart(self.preconditioning)
             elif status != Status.MAX_ITERATIONS or iteration.steps >= limit:

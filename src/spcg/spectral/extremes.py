@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from spcg.spectral.inverse import Inverse, refine_smallest
-from spcg.spectral.lanczos import IndefinitePreconditionerError, Lanczos, Map, Pencil
+from spcg.spectral.lanczos import NOT_FINITE, IndefinitePreconditionerError, Lanczos, Map, Pencil
 from spcg.spectral.spread import Census, estimated_census, exact_census
 from spcg.spectral.tridiagonal import EPS, Array, Bracket, Tridiagonal
 
@@ -134,7 +134,7 @@ def dense_matrix(pencil: Pencil, apply: Map) -> np.ndarray:
         [apply(unit) for unit in np.eye(pencil.space.rows, dtype=pencil.space.dtype)]
     )
     if not np.isfinite(columns).all():
-        raise ValueError("A product with A or M gave NaN or infinity. Check the operator.")
+        raise ValueError(NOT_FINITE)
     return columns.T / 2 + columns.conj() / 2
 
 

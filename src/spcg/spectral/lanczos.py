@@ -13,6 +13,8 @@ from spcg.spectral.tridiagonal import EPS, Tridiagonal
 # Returns a new array, which the caller may overwrite.
 Map = Callable[[np.ndarray], np.ndarray]
 
+NOT_FINITE = "A product with A or M gave NaN or infinity. Check the operator."
+
 
 class IndefinitePreconditionerError(ValueError):
     """M is not positive definite, so MA need not have real eigenvalues."""
@@ -82,7 +84,7 @@ def lanczos_steps(pencil: Pencil) -> Iterator[tuple[float, float, np.ndarray]]:
         space.combine(1, w, -alpha, u, w)
         z, beta = _weighed(space, M, w)
         if not math.isfinite(alpha + beta):
-            raise ValueError("A product with A or M gave NaN or infinity. Check the operator.")
+            raise ValueError(NOT_FINITE)
         yield alpha, beta, v
         if beta <= 4 * EPS * abs(alpha):
             return

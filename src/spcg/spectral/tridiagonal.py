@@ -60,19 +60,17 @@ class Tridiagonal:
     @cached_property
     def ends(self) -> tuple[Bracket, Bracket]:
         """The smallest and the largest eigenvalue of the operator."""
-        scale = self._scale
-        alpha, beta = self.alpha / scale, self.beta[:-1] / scale
+        scale, steps = self._scale, self.alpha.size
         low, high = (
-            scale * float(eigvalsh_tridiagonal(alpha, beta, "i", (i, i))[0])
-            for i in (0, alpha.size - 1)
+            scale * float(eigvalsh_tridiagonal(*self._bands, "i", (i, i))[0])
+            for i in (0, steps - 1)
         )
-        rounding = 4 * EPS * scale * math.sqrt(alpha.size)
+        rounding = 4 * EPS * scale * math.sqrt(steps)
         distance = scale * np.geomspace(EPS, 1 / RISK, 1000)
         clear = self.rules_out(np.stack([low - distance, high + distance]))
         below, above = (float(distance[side].min(initial=np.inf)) + rounding for side in clear)
-        return Bracket(low, low - below, low + rounding), Bracket(
-            high, high - rounding, high + above
-        )
+        smallest = Bracket(low, low - below, low + rounding)
+        return smallest, Bracket(high, high - rounding, high + above)
 
     def rules_out(self, points: Array) -> NDArray[np.bool_]:
         """Whether each point is shown not to be an eigenvalue."""
@@ -92,8 +90,7 @@ class Tridiagonal:
 
     def ritz_values(self) -> RitzValues:
         """Gauss's rule for the spectrum, without the copies and strays that rounding breeds."""
-        scale = self._scale
-        bands = self.alpha / scale, self.beta[:-1] / scale
+        scale, bands = self._scale, self._bands
         try:
             values, vectors = eigh_tridiagonal(*bands)
         except np.linalg.LinAlgError:  # An older SciPy's quick driver can fail on close copies.
@@ -111,10 +108,8 @@ class Tridiagonal:
 
     def eigenvector(self, end: int) -> Array:
         """The weights of the Lanczos vectors in the lowest (0) or highest (-1) Ritz vector."""
-        scale, i = self._scale, end % self.alpha.size
-        return eigh_tridiagonal(self.alpha / scale, self.beta[:-1] / scale, False, "i", (i, i))[1][
-            :, 0
-        ]
+        i = end % self.alpha.size
+        return eigh_tridiagonal(*self._bands, False, "i", (i, i))[1][:, 0]
 
     def first(self, steps: int) -> "Tridiagonal":
         """The record as it stood after at most so many steps."""
@@ -127,3 +122,8 @@ class Tridiagonal:
     @property
     def _scale(self) -> float:
         return float(max(np.abs(self.alpha).max(), self.beta.max())) or 1.0
+
+    @property
+    def _bands(self) -> tuple[Array, Array]:
+        """The matrix over its scale, so that LAPACK's squares stay in range."""
+        return self.alpha / self._scale, self.beta[:-1] / self._scale

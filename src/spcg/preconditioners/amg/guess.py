@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from spcg._kernels import Csr
 from spcg.preconditioners.amg._aggregation import Survey, aligned_phases
 from spcg.preconditioners.amg._blocks import Blocks
+from spcg.preconditioners.sampling import scattered
 
 SAMPLED_ROWS = 300
 SAMPLED_ENTRIES = 200  # of a row; a longer one is not sampled
@@ -24,7 +25,7 @@ class Sample:
     """The entries of some rows of a matrix."""
 
     def __init__(self, matrix: Csr) -> None:
-        rows = np.unique(np.arange(SAMPLED_ROWS) * 2_654_435_761 % matrix.rows)
+        rows = np.unique(scattered(SAMPLED_ROWS, matrix.rows))
         lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
         self.place, offset = np.nonzero(
             np.arange(SAMPLED_ENTRIES) < np.where(lengths > SAMPLED_ENTRIES, 0, lengths)[:, None]

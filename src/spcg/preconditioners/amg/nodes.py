@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Csr
 from spcg.operators.checks import largest_finite, numeric_array
+from spcg.preconditioners.sampling import scattered
 
 MOST_UNKNOWNS = 6  # of a node: three displacements and three rotations
 MOST_VECTORS = 32
@@ -20,8 +21,7 @@ def _agreement(matrix: Csr, unknowns: int) -> float:
     """The share of a node's neighbours that each of its rows reaches, in a sample of the nodes."""
     nodes = matrix.rows // unknowns
     reached = possible = 0
-    for draw in range(min(SAMPLED_NODES, nodes)):
-        node = draw * 2_654_435_761 % nodes  # an even stride could keep step with a grid
+    for node in scattered(min(SAMPLED_NODES, nodes), nodes).tolist():
         ends = matrix.indptr[node * unknowns : (node + 1) * unknowns + 1].tolist()
         if ends[-1] - ends[0] > LONGEST_SAMPLED:
             continue

@@ -17,7 +17,7 @@ MARGIN = 1.04  # Lanczos approaches the largest eigenvalue from below
 NEAR_BOUND = 0.85  # an estimate this close to the bound is not worth refining
 # For each degree, the lower end of the damped interval, as a share of its upper end. It is
 # also how far the spectrum may overshoot that end before the smoother stops converging.
-LOWER_ENDS = {1: 0.3, 2: 0.18, 3: 0.12}
+LOWER_ENDS = {1: 0.3, 2: 0.18}
 
 
 def _noise(space: Space) -> NDArray:
