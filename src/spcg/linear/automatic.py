@@ -23,7 +23,8 @@ from spcg.preconditioners.resolve import NONE, Preconditioning
 
 # A factorisation as cheap as this many steps of Jacobi is made without trying them.
 FEW_STEPS = 60
-DECIDING = 5e5  # the work of looking at A and reviewing a run, however small they are
+# The work of looking at A, reviewing a run and seeking hidden eigenvalues, however small A is.
+DECIDING = 8e5
 # The most work that is ventured on a forecast, for each unit spent in making it.
 STAKE = 6
 # Between AMG and an incomplete factor only a run can show which is stronger. So one is left for

@@ -130,9 +130,10 @@ def _as_band(matrix: Csr, added: NDArray, least_pivots: NDArray) -> tuple[Kernel
 
 def _by_superlu(matrix: Csr, added: NDArray, least_pivots: NDArray) -> tuple[Kernel, int] | None:
     """The same. Only one triangle is kept, which halves the memory and is exactly Hermitian."""
-    # Read as columns, A's rows are its conjugate; the columns of that L are the rows of A's U.
-    arrays = in_double(matrix.data), matrix.indices, matrix.indptr
-    columns = sp.csc_array(arrays, shape=(matrix.rows, matrix.rows), copy=True)
+    # The columns of conj(A)'s L are the rows of A's U. Converting sorts a renumbered matrix's
+    # indices in one pass, which SuperLU's wrapper would do row by row.
+    arrays = in_double(matrix.data).conj(), matrix.indices, matrix.indptr
+    columns = sp.csr_array(arrays, shape=(matrix.rows, matrix.rows)).tocsc()
     if added.any():
         columns.sum_duplicates()
         columns = sp.csc_array(columns + sp.diags_array(added))
