@@ -17,7 +17,7 @@ from spcg.linear.goal import AMPLE, Goal
 from spcg.linear.iteration import EPSILON, NO_HELP, Iteration
 from spcg.linear.outcome import NO_ESTIMATE, Outcome
 from spcg.linear.probes import normalised, rounding_of_product
-from spcg.linear.result import Status
+from spcg.linear.result import Result, Status
 from spcg.operators.operator import SparseOperator, as_operator
 from spcg.preconditioners.resolve import NONE, Preconditioning
 
@@ -28,6 +28,7 @@ RESOLVED_ERROR = 0.1
 # The residual asked of a finisher, as a share of `etol`.
 ETOL_MARGIN = 1e-4
 
+FINISHED_BY = ", so the solve was finished by "
 LEAST_SQUARES = (
     "A is singular, or too nearly so for this precision, and about {:.1e} of b lies outside its "
     "range, so x is close to a least-squares solution. Look for a missing boundary condition, or "
@@ -37,6 +38,12 @@ STILL_INDEFINITE = (
     "A is not positive definite, and MINRES did not reach the tolerance either. Raise maxiter, "
     "check that A is not singular, or use a direct solver such as scipy.sparse.linalg.spsolve."
 )
+
+
+def finisher(result: Result) -> str | None:
+    """The method that took over from CG, in words, if one did."""
+    notes = (note for note in result.notes if FINISHED_BY in note)
+    return next((note.partition(FINISHED_BY)[2].rstrip(".") for note in notes), None)
 
 
 class Rescue:
@@ -110,7 +117,7 @@ class Rescue:
         fault = (
             "is singular or nearly so" if is_singular else "is indefinite, not positive definite"
         )
-        outcome.notes.append(f"A {fault}, so the solve was finished by {method}.")
+        outcome.notes.append(f"A {fault}{FINISHED_BY}{method}.")
         return outcome
 
     def _solve_by_factors(self, r: NDArray) -> NDArray:

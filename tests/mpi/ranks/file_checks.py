@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import os
+import re
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -179,6 +180,13 @@ def check_the_command_solves_and_resumes():
     status, out, err = command(*files, "-M", "amg", "--one-reduction", "--json")
     assert (status, err, json.loads(out)["preconditioner"]) == (0, "", "amg")
     assert distance(scipy.io.mmread("x.mtx").ravel(), x) < 1e-7
+
+
+def check_the_command_names_the_method_that_finished():
+    indefinite = saved("A.mtx", sp.csr_array(grid(6) - 1.3 * sp.eye_array(36)))
+    assert re.search(r"Method +MINRES\n", command(indefinite)[1])
+    assert json.loads(command(indefinite, "--json")[1])["method"] == "cg"
+    assert re.search(r"Method +CG with", command(saved("A.mtx", grid(6)))[1])
 
 
 def check_the_command_makes_the_same_b_as_in_serial():
