@@ -26,6 +26,12 @@ def neumann(m):
     return sp.csr_array(grid(m) - sp.diags_array(grid(m).sum(axis=1)))
 
 
+def scaled_neumann(m):
+    """Singular, with a null vector that is not constant."""
+    scales = sp.diags_array(np.random.default_rng(0).uniform(0.5, 2, m * m))
+    return sp.csr_array(scales @ neumann(m) @ scales)
+
+
 def rough_grid(m, dtype=float):
     """Hermitian positive definite on the five-point pattern, with no two values alike."""
     upper = sp.triu(grid(m), 1, "csr").astype(dtype)

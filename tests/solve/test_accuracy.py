@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu, spsolve
 from solving import error, every_preconditioner, failing, matrix_free, quietly
-from systems import floating_inclusions, grid, line, noise, rough_grid
+from systems import floating_inclusions, grid, line, neumann, noise, rough_grid, scaled_neumann
 
 import spcg
 from spcg import gallery
@@ -94,6 +94,7 @@ def test_bad_scaling_does_not_hide_an_error(M):
     assert error(spcg.solve(A, A @ truth, M=M).x, truth) < 1e-5
 
 
+SINGULAR = {"two pieces": sp.block_diag([neumann(30)] * 2, "csr"), "scaled": scaled_neumann(30)}
 HIDING = {
     "inclusions": floating_inclusions(70, 1e9),
     "weakly anchored": gallery.graph_laplacian(20_000, shift=1e-9),
@@ -120,6 +121,16 @@ def test_without_the_entries_they_are_found_on_a_sign_or_with_etol(name, etol):
     M = sp.diags_array(1 / A.diagonal())
     result = spcg.solve(matrix_free(A), A @ truth, M=M, etol=etol)
     assert error(result.x, truth) < min(1e-4, 30 * result.error_estimate)
+
+
+@pytest.mark.parametrize("etol", [1e-3, 1e-6])
+@pytest.mark.parametrize("name", SINGULAR)
+def test_without_the_entries_a_null_vector_is_not_taken_for_a_hidden_one(name, etol):
+    A = SINGULAR[name]
+    truth = A @ noise(A.shape[0])  # in the range, so it is the solution of least norm
+    result = spcg.solve(matrix_free(A), A @ truth, etol=etol)
+    assert result.converged
+    assert error(result.x, truth) < 3 * etol
 
 
 @pytest.mark.parametrize("name", HIDING)

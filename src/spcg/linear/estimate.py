@@ -10,6 +10,7 @@ where a run has left no record, a few steps of CG on the side measure what is mi
 """
 
 import math
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,6 +47,7 @@ SEARCH_DEPTH = 0.03
 # It has as many steps as the solve took. One for a loose `etol` is too short to go by.
 SEARCH_STEPS_FOR_ETOL = 300
 HIDDEN = 30  # how many times less an eigenvalue must be than those met, to have been hidden
+NULL = 32  # in ε: an eigenvalue this small beside the greatest cannot be told from zero
 
 
 class Estimate(NamedTuple):
@@ -128,6 +130,7 @@ class Estimator:
             return
         if iteration.leg is not None:
             spectrum.learn(iteration.leg.recurrence.record(), iteration.leg.recurrence.next_rho())
+        unsearched = copy(spectrum)
         met, r = spectrum.least, iteration.in_range(random_vector(space))
         if self.diagonal is not None and M.source is not None:
             r = iteration.in_range(r * np.sqrt(self._divisors).astype(r.real.dtype))
@@ -143,6 +146,13 @@ class Estimator:
             spectrum.had_hidden = HIDDEN * spectrum.least < met
             if not spectrum.had_hidden:
                 break
+        # Null vectors mostly go unfound in such an A, and x has no error along them.
+        is_partly_seen = self.diagonal is None or space.reduction is not None
+        if (
+            is_partly_seen
+            and spectrum.least <= NULL * EPSILON[space.dtype.char] * spectrum.greatest
+        ):
+            self._spectrum = spectrum = unsearched
         spectrum.is_searched = True
 
     def estimate(self, iteration: Iteration, hurried: bool = False) -> Estimate:

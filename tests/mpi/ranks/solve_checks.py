@@ -16,6 +16,7 @@ from systems import (
     noise,
     relative_residual,
     rough_grid,
+    scaled_neumann,
     shuffled,
 )
 
@@ -168,6 +169,14 @@ def check_eigenvalues_that_b_hides_are_found():
         x = noise(A.shape[0]) + (A.shape[0] == 20_000)
         result = solve(A, A @ x, layout, M="jacobi")
         assert distance(result.x, x) < min(1e-4, 30 * result.error_estimate), layout
+
+
+def check_a_null_vector_is_not_taken_for_a_hidden_eigenvalue():
+    A = scaled_neumann(20)
+    x = A @ noise(400)
+    result = solve(A, A @ x, M="none", etol=1e-5)
+    assert result.converged
+    assert distance(result.x, x) < 3e-5
 
 
 def check_statuses():
