@@ -13,7 +13,7 @@ $(VENV)/.tools:
 	touch $@
 
 # An editable install, which recompiles whatever has changed when spcg is imported.
-$(VENV)/.spcg: | $(VENV)/.tools
+$(VENV)/.spcg: pyproject.toml | $(VENV)/.tools
 	$(PIP) --no-build-isolation --editable .
 	touch $@
 

@@ -1,8 +1,25 @@
-"""``python -m spcg`` is the ``spcg`` command."""
+"""The ``spcg`` command as a process of its own, which ``python -m spcg`` also starts."""
 
+import gc
+import os
 import sys
 
-from spcg.cli import main
+
+def _run() -> int:
+    """Run the command, with settings that a library must not impose on its caller's process."""
+    # The peers of `spcg bench` would inherit them, and must be timed as their users have them.
+    if sys.argv[1:2] != ["bench"]:
+        # From the moment that it is loaded, each OpenBLAS lets its idle threads spin for 2²⁸
+        # cycles, against the imports and then against our threads. This makes it 2²⁰.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+        # Importing SciPy makes some 100,000 objects and no garbage worth looking for.
+        gc.set_threshold(200_000)
+    from spcg.cli import main
+
+    status = main()
+    gc.freeze()  # Or the interpreter would search them all on its way out.
+    return status
+
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(_run())

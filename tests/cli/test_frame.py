@@ -98,6 +98,48 @@ def test_help_loads_nothing_numerical():
     assert (run.returncode, run.stderr) == (0, "")
 
 
+def test_a_plain_solve_loads_only_what_it_needs():
+    matrix = Path(__file__).parents[2] / "matrices" / "poisson2d.mtx"
+    unneeded = {"rich.console", "scipy.io", "scipy.optimize", "spcg.cli.bench", "spcg.io.bundle"}
+    script = (
+        "import sys, spcg.cli; status = spcg.cli.main();"
+        f"sys.exit(sorted({unneeded} & set(sys.modules)) or status)"
+    )
+    run = subprocess.run([sys.executable, "-c", script, "solve", matrix], capture_output=True)
+    assert (run.returncode, run.stderr) == (0, b"")
+
+
+@pytest.mark.parametrize(
+    ("command", "given", "expected"),
+    [("solve", "", "20"), ("solve", "26", "26"), ("bench", "", "unset")],
+)
+def test_blas_spins_briefly_except_for_the_peers_or_by_request(command, given, expected):
+    script = (
+        "import os, spcg.cli, spcg.__main__ as entry;"
+        "spcg.cli.main = lambda: print(os.environ.get('OPENBLAS_THREAD_TIMEOUT', 'unset'));"
+        "entry._run()"
+    )
+    environment = os.environ | {"OPENBLAS_THREAD_TIMEOUT": given}
+    environment = {name: value for name, value in environment.items() if value}
+    run = subprocess.run(
+        [sys.executable, "-c", script, command], env=environment, stdout=subprocess.PIPE
+    )
+    assert run.stdout.decode().strip() == expected
+
+
+@pytest.mark.parametrize(
+    ("environment", "label"),
+    [({}, "\x1b[2mNote\x1b[0m"), ({"NO_COLOR": "1"}, "Note"), ({"TERM": "dumb"}, "Note")],
+)
+def test_on_a_terminal_fields_wrap_beside_their_label(capsys, monkeypatch, environment, label):
+    for name, value in ({"COLUMNS": "26", "TERM": "xterm", "NO_COLOR": ""} | environment).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    terminal.print_fields([("Note", "one two three four five-six\nseven")])
+    lines = [f"{label}  one two three four", "      five-six", "      seven"]
+    assert capsys.readouterr().out.splitlines() == lines
+
+
 def test_the_module_runs_and_survives_an_ascii_terminal(tmp_path):
     command = [sys.executable, "-m", "spcg", "gallery", "poisson2d", "2", "-o", "κ.mtx"]
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}

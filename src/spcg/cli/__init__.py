@@ -40,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: terminal.warn(message)
-            status = _application()(arguments or ["--help"], "spcg", standalone_mode=False)
+            application = _application(arguments[0] if arguments else "")
+            status = application(arguments or ["--help"], "spcg", standalone_mode=False)
     except KeyboardInterrupt:
         return ExitStatus.INTERRUPTED
     except Exception as error:
@@ -53,7 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return int(status or ExitStatus.DONE) if arguments else ExitStatus.BAD_INPUT
 
 
-def _application() -> typer.Typer:
+def _application(command: str) -> typer.Typer:
+    """The named command alone, which is quicker to build, or else all of them."""
     application = typer.Typer(
         callback=_options,
         add_completion=False,
@@ -61,7 +63,7 @@ def _application() -> typer.Typer:
         rich_markup_mode="markdown",
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for name in COMMANDS:
+    for name in [command] if command in COMMANDS else COMMANDS:
         application.command(name)(getattr(import_module(f"spcg.cli.{name}"), name))
     return application
 

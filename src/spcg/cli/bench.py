@@ -2,14 +2,13 @@
 
 import os
 import signal
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
+from contextlib import closing
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from spcg.cli import options, terminal
+from spcg.cli import options, signals, terminal
 from spcg.cli.status import ExitStatus
 
 if TYPE_CHECKING:
@@ -130,7 +129,8 @@ def _run_all(harness: "Harness", sources: Sequence["Source"], csv: str | None, s
             write_csv(draft, harness.rows)
 
     try:
-        with _termination_as_interrupt():
+        # A batch system ends a job with SIGTERM, which should lose no more than Ctrl-C.
+        with signals.handling(signal.SIGTERM, signal.default_int_handler):
             for place, source in enumerate(sources, 1):
                 try:
                     with terminal.progress(f"{place}/{len(sources)} {source.name}") as advance:
@@ -155,16 +155,3 @@ def _print_problem(rows: Sequence["Row"]) -> None:
         terminal.print_table(*problem_table(rows))
     if said := remarks(rows):
         terminal.print_fields([("-", remark) for remark in said], gap=1)
-
-
-@contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
-    """A batch system ends a job with SIGTERM, which should lose no more than Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, handler)

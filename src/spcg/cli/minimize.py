@@ -154,10 +154,9 @@ def _pose_quadratic(path: str, rhs: str | None, mirror: bool) -> Task:
 
 
 def _run(task: Task, method: str, settings: dict[str, Any], history: bool) -> Any:
-    import sys
-
     from spcg import optimize
 
+    is_watched = terminal.is_live()
     with terminal.progress(method) as advance:
 
         def show(intermediate_result: Any) -> None:
@@ -165,7 +164,7 @@ def _run(task: Task, method: str, settings: dict[str, Any], history: bool) -> An
                 None, f"iteration {intermediate_result.nit:,}, f = {intermediate_result.fun:.6g}"
             )
 
-        callback = show if sys.stderr.isatty() else None
+        callback = show if is_watched else None
         start = time.perf_counter()
         result = optimize.minimize(
             **task.arguments, **settings, method=method, history=history, callback=callback

@@ -2,7 +2,6 @@
 
 import math
 import signal
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 import spcg
 from spcg._display import counted, number
-from spcg.cli import terminal
+from spcg.cli import signals, terminal
 from spcg.linear import iteration
 from spcg.linear.goal import DOUBTFUL_ERROR
 from spcg.linear.inspection import Inspection
@@ -33,6 +32,7 @@ def run_method(method: str, A: Any, b: NDArray, settings: dict[str, Any]) -> Res
 def live_progress(rtol: float) -> Iterator[None]:
     """Show the share of the wanted digits that the residual has gained, while the block solves."""
     wanted = math.log(min(max(rtol, 1e-16), 0.5))
+    is_watched = terminal.is_live()
     with terminal.progress("Solving") as advance:
 
         def report(steps: int, residual: float) -> None:
@@ -40,7 +40,7 @@ def live_progress(rtol: float) -> Iterator[None]:
             advance(gained, f"{counted(steps, 'step')}, residual {residual:.1e} → {number(rtol)}")
 
         advance(None, "setting up")
-        token = iteration.progress.set(report if terminal.is_live() else None)
+        token = iteration.progress.set(report if is_watched else None)
         try:
             yield
         finally:
@@ -74,17 +74,5 @@ def solution_comment(result: Result) -> str:
 
 def write_solution(path: str, result: Result) -> None:
     """Write x, with its status in the header. An impatient Ctrl-C cannot lose it on the way."""
-    with _deaf_to_interrupts(), terminal.progress(f"Writing {path}"):
+    with signals.handling(signal.SIGINT, signal.SIG_IGN), terminal.progress(f"Writing {path}"):
         spcg.io.write(path, result.x, comment=solution_comment(result))
-
-
-@contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)

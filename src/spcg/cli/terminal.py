@@ -1,66 +1,80 @@
 """All that the commands print: results to standard output, the rest to standard error.
 
 Nothing passed here is read as markup, and control characters are spelled out, so a file name or
-a comment can be handed over as it is.
+a comment can be handed over as it is. Rich takes longer to load than a small solve, so it draws
+only tables and the progress of long tasks.
 """
 
+import dataclasses
+import enum
+import json
 import math
+import os
+import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import textwrap
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import Literal
 
 from spcg._printable import printable
-
-if TYPE_CHECKING:
-    from rich.console import Console
-    from rich.text import Text
 
 Advance = Callable[[float | None, str], None]
 
 _NEVER_WRAP = 10_000
+_ANSI_CODES = {"bold": "1", "dim": "2", "red": "31", "green": "32", "yellow": "33"}
+_BEFORE_PROGRESS, _BETWEEN_FRAMES = 0.3, 0.1  # seconds
 
 
 def say(text: object = "", style: str = "") -> None:
-    """Print a line of the result, in a Rich style such as "bold green"."""
-    _console().print(_text(text, style), soft_wrap=True)
+    """Print a line of the result, in a style such as "bold green"."""
+    print(_styled(text, style, sys.stdout.isatty()))
 
 
 def warn(message: object) -> None:
     """Print a warning."""
-    _console(stderr=True).print(_text("warning:", "yellow"), _text(message), soft_wrap=True)
+    print(_styled("warning:", "yellow", is_live()), printable(message), file=sys.stderr)
 
 
 def error(message: object) -> None:
     """Print why the command cannot go on."""
-    _console(stderr=True).print(_text("error:", "bold red"), _text(message), soft_wrap=True)
+    print(_styled("error:", "bold red", is_live()), printable(message), file=sys.stderr)
 
 
 def print_fields(fields: Iterable[tuple[str, object]], gap: int = 2) -> None:
     """Print labelled values, one a line, with the values aligned."""
-    from rich.table import Table
-
-    grid = Table.grid(padding=(0, gap))
-    grid.add_column(style="dim", no_wrap=True)
-    grid.add_column(overflow="fold")
+    fields = [(printable(label), value) for label, value in fields]
+    indent = max((len(label) for label, _ in fields), default=0) + gap
+    room = max(_width() - indent, 20)
     for label, value in fields:
-        grid.add_row(_text(label), _text(value))
-    _print_trimmed(grid)
+        lines = [
+            line
+            for paragraph in printable(value).split("\n")
+            for line in textwrap.wrap(paragraph, room, break_on_hyphens=False) or [""]
+        ]
+        start = _styled(label, "dim", sys.stdout.isatty()) + " " * (indent - len(label))
+        print((start + ("\n" + " " * indent).join(lines)).rstrip())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
     """Print a table whose first `left` columns are flush left and the others flush right."""
     from rich import box
+    from rich.console import Console
     from rich.table import Table
+    from rich.text import Text
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for column, title in enumerate(header):
-        table.add_column(
-            _text(title), justify="left" if column < left else "right", overflow="fold"
-        )
+        justify: Literal["left", "right"] = "left" if column < left else "right"
+        table.add_column(Text(printable(title)), justify=justify, overflow="fold")
     for row in rows:
-        table.add_row(*map(_text, row))
-    _print_trimmed(table)
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console(highlight=False, width=_width())
+    for segments in console.render_lines(table, pad=False):
+        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()  # Rich pads every line to the width of the table.
+        console.print(line, soft_wrap=True)
 
 
 def print_bullets(items: Sequence[object]) -> None:
@@ -72,18 +86,11 @@ def print_bullets(items: Sequence[object]) -> None:
 
 def print_json(value: object) -> None:
     """Print one strict JSON object; see `as_json` for what it may hold."""
-    import json
-
     print(json.dumps(as_json(value), indent=2, allow_nan=False))
 
 
 def as_json(value: object) -> object:
     """Turn dataclasses, enumerations, arrays and paths into plain data; NaN and ±∞ into None."""
-    import dataclasses
-    import enum
-    import os
-    from collections.abc import Mapping
-
     if isinstance(value, enum.Enum):
         return as_json(value.value)
     if isinstance(value, Mapping):
@@ -109,54 +116,69 @@ def is_live() -> bool:
 
 @contextmanager
 def progress(label: str) -> Iterator[Advance]:
-    """Show a live line while the block runs, if standard error is a terminal.
+    """Show a live line if the block takes a while, and standard error is a terminal.
 
     Yields ``advance(fraction, detail)``; the fraction is None while it is not known.
     """
+    latest: tuple[float | None, str] = (None, "")
+    ended = threading.Event()
+
+    def advance(fraction: float | None, detail: str) -> None:
+        nonlocal latest
+        latest = fraction, detail
+
     if not is_live():
-        yield lambda fraction, detail: None
+        yield advance
         return
+    painter = threading.Thread(target=_paint, args=(label, lambda: latest, ended), daemon=True)
+    painter.start()
+    try:
+        yield advance
+    finally:
+        ended.set()
+        painter.join()
+
+
+def _paint(
+    label: str, latest: Callable[[], tuple[float | None, str]], ended: threading.Event
+) -> None:
+    if ended.wait(_BEFORE_PROGRESS):
+        return
+    from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    columns = (
+    bar = Progress(
         SpinnerColumn(),
         TextColumn("{task.description}", markup=False),
         BarColumn(bar_width=20),
         TextColumn("{task.fields[detail]}", markup=False),
         TimeElapsedColumn(),
+        console=Console(stderr=True, highlight=False),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
     )
-    console = _console(stderr=True)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+    with bar:
         task = bar.add_task(printable(label), total=None, detail="")
-
-        def advance(fraction: float | None, detail: str) -> None:
+        while not ended.is_set():
+            fraction, detail = latest()
             # A bar that has once been full would stop its spinner and its clock.
             total, done = (None, None) if fraction is None else (1, min(fraction, 0.999))
-            bar.update(task, total=total, completed=done, detail=printable(detail))
-
-        yield advance
-
-
-def _print_trimmed(table: object) -> None:
-    """Print a table without the blanks that pad its lines."""
-    from rich.text import Text
-
-    console = _console()
-    for segments in console.render_lines(table, pad=False):  # type: ignore[arg-type]
-        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
-        line.rstrip()
-        console.print(line, soft_wrap=True)
+            bar.update(task, total=total, completed=done, detail=printable(detail), refresh=True)
+            ended.wait(_BETWEEN_FRAMES)
 
 
-def _text(value: object, style: str = "") -> "Text":
-    from rich.text import Text
+def _width() -> int:
+    """In a file or a pipe, lines stay whole so that they can be searched."""
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else _NEVER_WRAP
 
-    return Text(printable(value), style)
 
-
-def _console(stderr: bool = False) -> "Console":
-    from rich.console import Console
-
-    # In a file or a pipe, lines stay whole so that they can be searched.
-    on_terminal = (sys.stderr if stderr else sys.stdout).isatty()
-    return Console(stderr=stderr, highlight=False, width=None if on_terminal else _NEVER_WRAP)
+def _styled(text: object, style: str, on_terminal: bool) -> str:
+    if (
+        not (style and on_terminal)
+        or os.environ.get("NO_COLOR")
+        or os.environ.get("TERM") == "dumb"
+    ):
+        return printable(text)
+    codes = ";".join(_ANSI_CODES[word] for word in style.split())
+    return f"\x1b[{codes}m{printable(text)}\x1b[0m"

@@ -3,7 +3,7 @@
 import re
 from functools import partial
 
-from spcg.io import bundle, harwell_boeing, matlab, matrix_market, numpy_files, petsc, table
+from spcg.io import matrix_market
 from spcg.io.contents import Contents
 from spcg.io.errors import quote
 from spcg.io.source import GET_IT_AGAIN, Source
@@ -33,6 +33,10 @@ _STRANGERS = [
 def read_any(source: Source, *, tables: bool, bundles: bool = True) -> Contents:
     """Read a file of any format. Bare columns of numbers are read only if `tables` is true."""
     head = source.peek(_HEAD)
+    if head.startswith(b"%%MatrixMarket"):  # The usual file need not wait for the other readers.
+        return matrix_market.read(source)
+    from spcg.io import bundle, harwell_boeing, matlab, numpy_files, petsc, table
+
     if bundles and bundle.is_tar(head):
         return bundle.read(source, partial(read_any, tables=False, bundles=False))
     if head.startswith(numpy_files.NPY_MAGIC):
