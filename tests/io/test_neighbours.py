@@ -88,6 +88,26 @@ def test_complex_petsc(file, integer):
     assert_array_equal(system.b, 1j * LOAD)
 
 
+@pytest.mark.parametrize("form", [sp.csr_array, np.asarray])
+@pytest.mark.parametrize("rounding", [0, 1e-6])
+def test_single_precision_complex_petsc_is_told_by_being_hermitian(file, form, rounding):
+    matrix = (HERMITIAN * (1 + rounding * np.tri(3))).astype("F")
+    with pytest.warns(io.FileWarning, match="single-precision complex"):
+        system = io.read_system(file(petsc(form(matrix), 1j * LOAD, scalar=">c8")))
+    assert_array_equal(system.matrix.toarray(), matrix, strict=True)
+    assert_array_equal(system.b, (1j * LOAD).astype("F"), strict=True)
+
+
+def test_petsc_doubles_are_not_taken_for_complex_singles(file):
+    random = np.random.default_rng(0).normal(size=(50, 3, 3))
+    # As singles, the low words are 0 and −0 across the diagonal; then 2 and −2 on it.
+    step = 2.0**-22
+    contrived = [[[2, 1], [1 + 2 * step, 2]], [[1 + step, 1], [1, 1 + 3 * step]]]
+    for matrix in [*random, *(random + random.swapaxes(1, 2)), *np.array(contrived)]:
+        found = io.read_matrix(file(petsc(sp.csr_array(matrix))))
+        assert_array_equal(found.toarray(), matrix, strict=True)
+
+
 def test_single_precision_petsc(file):
     with pytest.warns(io.FileWarning, match="single precision"):
         matrix = io.read_matrix(file(petsc(WIDE, scalar=">f4")))

@@ -2,10 +2,11 @@
 
 A file does not say how wide its numbers are, since that is fixed when PETSc is built. The width
 of an integer shows in the first word, and that of a scalar in where the objects end.
+Single-precision complex is as wide as float64, and shows only by making the matrix Hermitian.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ MAGIC = re.compile(rb"(\0{4})?\x00\x12\x7b[\x4e\x50]")
 
 _VECTOR, _MATRIX, _INDEX_SET = 1211214, 1211216, 1211218
 _DENSE = -1
+_ASYMMETRY = 1e-4  # What assembly in single precision may leave, relative to the largest entry.
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ def read(source: Source) -> Contents:
             break
     else:
         raise source.damaged("its length does not fit the sizes that it declares")
+    if scalar == ">f8" and _is_hermitian_as_singles(source, objects[0]):
+        objects = [replace(found, values=found.values.view(">c8")) for found in objects]
+        source.note(
+            "this PETSc file was read as single-precision complex, as which it is Hermitian"
+        )
     if scalar == ">f4":
         source.note("its length says that this PETSc file is in single precision")
     if has_more:
@@ -94,6 +101,23 @@ def _is_half_of_doubles(objects: list[_Object]) -> bool:
     exponents = low_words[low_words != 0] >> 23 & 0xFF
     is_alone = len(objects) == 1 and len(low_words) > 0
     return is_alone and (len(exponents) == 0 or np.ptp(exponents) > 100)
+
+
+@np.errstate(all="ignore")
+def _is_hermitian_as_singles(source: Source, found: _Object) -> bool:
+    """Tell complex singles from doubles, whose low words would not be opposite across the diagonal.
+
+    With no imaginary parts there is no telling: the same bytes are a sound matrix of doubles.
+    """
+    imaginary = found.values.view(">f4")[1::2]
+    high, low = float(imaginary.max(initial=0)), float(imaginary.min(initial=0))
+    if found.shape[0] != found.shape[1] or not abs(high + low) < _ASYMMETRY * high:
+        return False
+    A = _build(source, replace(found, values=found.values.view(">c8")))
+    return bool(
+        abs(A.imag + A.imag.T).max() < _ASYMMETRY * high
+        and abs(A.real - A.real.T).max() < _ASYMMETRY * abs(A.real).max()
+    )
 
 
 def _build(source: Source, found: _Object) -> Array:
