@@ -120,7 +120,7 @@ def test_without_matplotlib_only_pictures_are_refused(spcg, monkeypatch, command
     assert spcg(command, "A.mtx").status == 0
     run = spcg(command, "A.mtx", "--report", "r.html")
     assert (run.status, run.out) == (2, "")
-    assert "spcg[plot]" in run.err
+    assert "pip install matplotlib" in run.err
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium")

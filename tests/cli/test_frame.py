@@ -1,6 +1,7 @@
 import enum
 import json
 import os
+import shlex
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -102,8 +103,9 @@ def test_a_plain_solve_loads_only_what_it_needs():
     matrix = Path(__file__).parents[2] / "matrices" / "poisson2d.mtx"
     unneeded = {"rich.console", "scipy.io", "scipy.optimize", "spcg.cli.bench", "spcg.io.bundle"}
     script = (
-        "import sys, spcg.cli; status = spcg.cli.main();"
-        f"sys.exit(sorted({unneeded} & set(sys.modules)) or status)"
+        "import sys, typer; before = set(sys.modules);"  # An old Typer loads Rich by itself.
+        "import spcg.cli; status = spcg.cli.main();"
+        f"sys.exit(sorted({unneeded} & set(sys.modules) - before) or status)"
     )
     run = subprocess.run([sys.executable, "-c", script, "solve", matrix], capture_output=True)
     assert (run.returncode, run.stderr) == (0, b"")
@@ -138,6 +140,50 @@ def test_on_a_terminal_fields_wrap_beside_their_label(capsys, monkeypatch, envir
     terminal.print_fields([("Note", "one two three four five-six\nseven")])
     lines = [f"{label}  one two three four", "      five-six", "      seven"]
     assert capsys.readouterr().out.splitlines() == lines
+
+
+@pytest.mark.parametrize(
+    ("words", "status"),
+    [("--json", 0), ("--json -M none --maxiter 1", 1), ("--report out.html", 0), ("--help", 0)],
+)
+def test_a_closed_pipe_costs_neither_the_status_nor_the_files(spcg, monkeypatch, words, status):
+    spcg("gallery", "poisson2d", 3, "-o", "A.mtx")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, monkeypatch.context() as patch:  # Closing it flushes it.
+        patch.setattr(sys, "stdout", pipe)
+        run = spcg("solve", "A.mtx", *words.split())
+    assert (run.status, run.err) == (status, "")
+    assert os.path.exists("out.html") == ("--report" in words)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_result_that_cannot_be_written_is_an_error(spcg, monkeypatch):
+    with open("/dev/full", "w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        run = spcg("--version")
+    assert run.status == 2
+    assert run.err.startswith("error: standard output: ")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "solve ''",
+        "solve A.mtx -b ''",
+        "solve A.mtx -o ''",
+        "solve A.mtx --report ''",
+        "diagnose A.mtx --plot ''",
+        "gallery poisson2d 2 -o ''",
+        "bench ''",
+        "bench A.mtx --csv ''",
+    ],
+)
+def test_an_empty_path_is_called_that(spcg, words):
+    spcg("gallery", "poisson2d", 2, "-o", "A.mtx")
+    run = spcg(*shlex.split(words))
+    assert run.status == 2
+    assert "The file name is empty" in run.err
 
 
 def test_the_module_runs_and_survives_an_ascii_terminal(tmp_path):

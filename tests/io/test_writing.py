@@ -123,3 +123,9 @@ def test_check_output(tmp_path):
             check_output(tmp_path / name, VECTOR_EXTENSIONS, [None, matrix])
     check_output(tmp_path / "x.mtx", VECTOR_EXTENSIONS, [matrix, "-"])
     assert set(tmp_path.iterdir()) == before
+
+
+def test_an_empty_name_is_called_that():
+    for attempt in (lambda: io.write("", [1.0]), lambda: io.read_vector("")):
+        with pytest.raises(io.FileError, match="name is empty"):
+            attempt()

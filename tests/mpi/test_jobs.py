@@ -89,7 +89,7 @@ def test_without_mpi4py_it_says_so_once_and_solves_nothing():
     script = "import sys, spcg.cli; sys.modules['mpi4py'] = None; sys.exit(spcg.cli.main())"
     job = launching.run(2, "-c", script, *SOLVE)
     assert (job.returncode, job.stdout) == (2, "")
-    assert job.stderr.count("pip install 'spcg[mpi]'") == 1
+    assert job.stderr.count("pip install mpi4py") == 1
     assert not os.path.exists("x.mtx")
 
 

@@ -54,8 +54,8 @@ def test_a_plot_and_a_report_cannot_share_a_file(tmp_path):
         check_picture_paths(tmp_path / "a.svg", tmp_path / "a.svg")
 
 
-def test_without_matplotlib_the_extra_is_named(monkeypatch, tmp_path):
+def test_without_matplotlib_the_remedy_is_named(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     check_picture_paths(None, None)
-    with pytest.raises(ModuleNotFoundError, match=r"spcg\[plot\]"):
+    with pytest.raises(ModuleNotFoundError, match="pip install matplotlib"):
         check_picture_paths(report=tmp_path / "a.html")

@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), terminal.closable_output():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: terminal.warn(message)
             application = _application(arguments[0] if arguments else "")

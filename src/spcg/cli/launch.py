@@ -49,7 +49,7 @@ def join() -> None:
         raise ModuleNotFoundError(
             f"This is one of {size} processes from an MPI launcher, but mpi4py cannot be loaded "
             f"({error}), so each would solve the whole system. "
-            f"Run: pip install 'spcg[mpi]'. {alone}"
+            f"Run: pip install mpi4py. {alone}"
         ) from error
     if MPI.COMM_WORLD.size != size:
         raise ValueError(

@@ -15,8 +15,8 @@ import sys
 import textwrap
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Literal
+from contextlib import contextmanager, redirect_stdout
+from typing import Any, Literal
 
 from spcg._printable import printable
 
@@ -166,6 +166,36 @@ def _paint(
             total, done = (None, None) if fraction is None else (1, min(fraction, 0.999))
             bar.update(task, total=total, completed=done, detail=printable(detail), refresh=True)
             ended.wait(_BETWEEN_FRAMES)
+
+
+@contextmanager
+def closable_output() -> Iterator[None]:
+    """Let the reader of standard output leave, as `head` does, at no cost to files or status."""
+    with open(os.devnull, "w", errors="ignore") as sink:
+        output: Any = _Output(sys.stdout or sink, sink)
+        with redirect_stdout(output):
+            yield
+
+
+class _Output:
+    """A stream that is flushed as it is written, and leads to a sink once it has failed."""
+
+    def __init__(self, stream: Any, sink: Any) -> None:
+        self._stream, self._sink = stream, sink
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError as error:
+            # Or Python would try the same text again as it exits, and complain.
+            os.dup2(self._sink.fileno(), self._stream.fileno())
+            if not isinstance(error, BrokenPipeError):
+                raise OSError(error.errno, error.strerror, "standard output") from None
+        return len(text)
 
 
 def _width() -> int:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from spcg.io.errors import refusal
+from spcg.io.errors import FileError, refusal
 
 StrPath = str | os.PathLike[str]
 
@@ -17,9 +17,16 @@ MATRIX_EXTENSIONS = (".mtx", ".mtx.gz", ".npz")
 _OPEN = "/proc/self/fd/{}"
 
 
+def name_of(path: StrPath) -> str:
+    """Return a path as text, and refuse the empty one, which no message could name."""
+    if name := os.fsdecode(path):
+        return name
+    raise FileError("The file name is empty. Give one; in a script, look for an unset variable.")
+
+
 def extension_of(path: StrPath, extensions: Sequence[str]) -> str:
     """Return the one of `extensions` that the path ends in, whatever its letter case."""
-    name = os.fspath(path)
+    name = name_of(path)
     for extension in extensions:
         if name.lower().endswith(extension):
             return extension
@@ -37,7 +44,7 @@ def check_output(
 
     With no `extensions`, any will do. An input may be None, or "-" for standard input.
     """
-    name = os.fspath(path)
+    name = name_of(path)
     target = Path(os.path.realpath(name))
     if any(_same_file(target, source) for source in inputs if source is not None):
         raise refusal(name, "this is also an input, and would be overwritten", "Use another name")
@@ -64,7 +71,7 @@ def atomic_write(path: StrPath, mode: str = "wb") -> Iterator[IO[Any]]:
 
     `mode` is "wb", "w+b" to read the draft back, or "w" for UTF-8 with line ends as given.
     """
-    name = os.fspath(path)
+    name = name_of(path)
     _refuse_read_only(name)
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     if _is_device(name):

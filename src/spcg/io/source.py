@@ -14,7 +14,7 @@ from typing import Any
 
 from spcg.io import limits
 from spcg.io.errors import FileError, refusal
-from spcg.io.output import StrPath
+from spcg.io.output import StrPath, name_of
 
 BLOCK = 1 << 20
 GET_IT_AGAIN = "Download, copy or save it again"
@@ -134,7 +134,7 @@ class Source:
 @contextmanager
 def open_source(path: StrPath) -> Iterator[Source]:
     """Open a file, or standard input for "-", and undo any compression."""
-    name = os.fsdecode(path)
+    name = name_of(path)
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise refusal("standard input", "nothing is piped in", "Pipe a file in, or name one")

@@ -10,7 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from spcg.io.errors import refusal
-from spcg.io.output import MATRIX_EXTENSIONS, VECTOR_EXTENSIONS, StrPath, atomic_write, extension_of
+from spcg.io.output import (
+    MATRIX_EXTENSIONS,
+    VECTOR_EXTENSIONS,
+    StrPath,
+    atomic_write,
+    extension_of,
+    name_of,
+)
 
 _NUMBERS_A_BLOCK = 1 << 20
 
@@ -47,7 +54,7 @@ def write(path: StrPath, array: Any, *, comment: str = "", symmetric: bool = Fal
     ...     path.read_text().split()
     ['0.1', '0.3333333333333333']
     """
-    array = _checked(str(path), array, symmetric)
+    array = _checked(name_of(path), array, symmetric)
     extension = extension_of(path, MATRIX_EXTENSIONS if sp.issparse(array) else VECTOR_EXTENSIONS)
     with open_output(path, extension) as stream:
         if extension == ".npz":

@@ -19,10 +19,10 @@ MUTED = "#6B7280"
 
 
 def require_matplotlib() -> None:
-    """Raise an error that names the extra, if Matplotlib is missing."""
+    """Raise an error that says how to get Matplotlib, if it is missing."""
     if find_spec("matplotlib") is None:
         raise ModuleNotFoundError(
-            "Plots and reports need Matplotlib. Install it with: pip install 'spcg[plot]'",
+            "Plots and reports need Matplotlib. Install it with: pip install matplotlib",
             name="matplotlib",
         )
 
