@@ -1,10 +1,11 @@
 # Every target sets up what it needs, inside .venv.
 PYTHON ?= python3
+TESTS ?= tests
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 PIP := $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: build demo test sanitize fuzz bench lint clean
+.PHONY: build demo test oldest sanitize fuzz bench lint clean
 
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
@@ -29,9 +30,17 @@ demo: build
 test: build $(VENV)/.group-test
 	$(VENV)/bin/python -m pytest
 
+# The tests on a wheel, built from the source package of the last commit, beside the oldest
+# dependencies that pyproject.toml allows. They have wheels only for Python 3.11 and 3.12.
+oldest: $(VENV)/.group-dist
+	$(PYTHON) -m venv --clear --without-pip build/oldest
+	$(VENV)/bin/python -m build --outdir build/oldest/dist
+	$(VENV)/bin/python -m pip --python build/oldest install --quiet --only-binary :all: \
+		--group oldest --group test build/oldest/dist/*.whl
+	build/oldest/bin/python -m pytest $(TESTS)
+
 # The tests on a separate build with bounds checks and AddressSanitizer; needs GCC on Linux.
 # The sanitizer's address space does not fit under the one test's memory cap.
-TESTS ?= tests
 sanitize: $(VENV)/.group-test
 	$(PYTHON) -m venv --without-pip build/sanitize
 	$(VENV)/bin/python -m pip --python build/sanitize install --quiet --group build --group test
