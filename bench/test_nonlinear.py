@@ -1,7 +1,5 @@
 """Nonlinear CG against CG_DESCENT 6.8 on CUTEst, and against SciPy with a million unknowns.
 
-    pytest bench/test_nonlinear.py -s
-
 SPCG_CUTEST may name a file of other problems, one `NAME [size]` a line. Evaluations are counted,
 not timed, so they are asserted; times are only reported.
 """
@@ -10,7 +8,7 @@ import os
 import time
 import tracemalloc
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -19,7 +17,13 @@ import pytest
 import scipy.optimize
 from threadpoolctl import threadpool_limits
 
+from figures import Seconds, Table
 from spcg import optimize
+from timing import Lap
+
+COUNTS = Table("CUTEst: nfev + njev to the first gradient that meets the tolerance", "problem")
+TOTALS = Table("CUTEst: totals", "method")
+STEPS = Table("Nonlinear CG: the time of a step outside fun and jac", "method")
 
 GTOL, BUDGET = 1e-6, 3000
 PROBLEMS = """ROSENBR, BEALE, BROWNBS, CUBE, DENSCHNC, HAIRY, JENSMP, MARATOSB, CLIFF, BARD, BOX3,
@@ -105,25 +109,23 @@ def test_cutest_evaluations(solver, peer, allowed):
     counts = {
         name: (evaluations(solver, name), evaluations(peer, name)) for name in problem_names()
     }
-    print(f"\n{'':14}{solver:>12}{peer:>22}")
     for name, (mine, theirs) in counts.items():
-        print(f"{name:14}{mine or '-':>12}{theirs or '-':>22}")
+        COUNTS.add(name, {solver: mine, peer: theirs})
     solved, solved_by_peer = (
         sum(map(bool, column)) for column in zip(*counts.values(), strict=True)
     )
     ratio = geometric_mean(mine / theirs for mine, theirs in counts.values() if mine and theirs)
-    print(
-        f"{'solved':14}{solved:>12}{solved_by_peer:>22}\ngeometric mean of the ratios: {ratio:.3f}"
-    )
+    cells = {"solved": solved, "peer": peer, "solved by the peer": solved_by_peer}
+    TOTALS.add(solver, cells | {"evaluations over the peer's, geometric mean": ratio})
     assert ratio <= allowed
     assert solver != "auto" or solved >= solved_by_peer
 
 
 class Quartic:
-    """Σ wᵢxᵢ²/2 + xᵢ⁴/4 in a million unknowns, which times its own evaluations."""
+    """Σ wᵢxᵢ²/2 + xᵢ⁴/4, which times its own evaluations."""
 
-    def __init__(self):
-        self.weights, self.x0, self.seconds = np.linspace(1, 1e3, 10**6), np.ones(10**6), 0.0
+    def __init__(self, n):
+        self.weights, self.x0, self.seconds = np.linspace(1, 1e3, n), np.ones(n), 0.0
 
     def fun(self, x):
         start = time.perf_counter()
@@ -141,41 +143,41 @@ class Quartic:
         return g
 
     def overhead(self, solver, **options):
-        """Seconds for each step outside `fun` and `jac`."""
-        time.sleep(0.2)  # for the last contender's threads to stop spinning
+        """The time of a step, outside `fun` and `jac`."""
         self.seconds, start = 0.0, time.perf_counter()
         options = {"maxiter": 25, **options}
         result = scipy.optimize.minimize(
             self.fun, self.x0, jac=self.jac, method=solver, options=options
         )
         assert result.nit == 25
-        return (time.perf_counter() - start - self.seconds) / result.nit
+        return Lap((time.perf_counter() - start - self.seconds) / result.nit)
 
 
-def test_overhead_of_a_step(benchmark):
-    quartic, times = Quartic(), {"scipy": [], "polak-ribiere": [], "auto": []}
+@pytest.fixture
+def quartic(pytestconfig):
+    return Quartic(round(pytestconfig.getoption("scale") * 10**6))
 
-    def one_round():
-        times["scipy"].append(quartic.overhead("CG"))
+
+def test_overhead_of_a_step(race, quartic):
+    def with_one_blas_thread():
         with threadpool_limits(1, "blas"):
-            times["scipy"].append(quartic.overhead("CG"))
-        for name in ("polak-ribiere", "auto"):
-            times[name].append(quartic.overhead(optimize.nonlinear_cg, method=name))
+            return quartic.overhead("CG")
 
-    benchmark.pedantic(one_round, rounds=2)
-    best = {name: min(seconds) for name, seconds in times.items()}
-    benchmark.extra_info.update(best)
-    for name, seconds in best.items():
-        print(
-            f"\n{name:14}{1e3 * seconds:6.1f} ms a step, {seconds / best['scipy']:.2f} of SciPy's"
-        )
+    methods = {
+        name: partial(quartic.overhead, optimize.nonlinear_cg, method=name)
+        for name in ("polak-ribiere", "auto")
+    }
+    peers = {"SciPy": partial(quartic.overhead, "CG"), "one thread": with_one_blas_thread}
+    times = {name: lap.seconds for name, lap in race(methods | peers).items()}
+    times["SciPy"] = min(times["SciPy"], times.pop("one thread"))
+    for name, seconds in times.items():
+        STEPS.add(name, {"time": Seconds(seconds), "over SciPy's": seconds / times["SciPy"]})
 
 
-def test_vectors_kept():
-    quartic = Quartic()
+def test_vectors_kept(quartic):
     tracemalloc.start()
     optimize.minimize(quartic.fun, quartic.x0, jac=quartic.jac, maxiter=25)
     vectors = tracemalloc.get_traced_memory()[1] / quartic.x0.nbytes
     tracemalloc.stop()
-    print(f"\nAt its peak the default holds {vectors:.1f} vectors, with the objective's own.")
+    STEPS.add("auto", {"vectors at the peak, with the objective's own": vectors})
     assert vectors <= 30
