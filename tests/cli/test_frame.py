@@ -142,19 +142,29 @@ def test_on_a_terminal_fields_wrap_beside_their_label(capsys, monkeypatch, envir
     assert capsys.readouterr().out.splitlines() == lines
 
 
+def closed_pipe():
+    reader, writer = os.pipe()
+    os.close(reader)
+    return open(writer, "w")
+
+
 @pytest.mark.parametrize(
     ("words", "status"),
     [("--json", 0), ("--json -M none --maxiter 1", 1), ("--report out.html", 0), ("--help", 0)],
 )
 def test_a_closed_pipe_costs_neither_the_status_nor_the_files(spcg, monkeypatch, words, status):
     spcg("gallery", "poisson2d", 3, "-o", "A.mtx")
-    reader, writer = os.pipe()
-    os.close(reader)
-    with open(writer, "w") as pipe, monkeypatch.context() as patch:  # Closing it flushes it.
+    with closed_pipe() as pipe, monkeypatch.context() as patch:  # Closing it flushes it.
         patch.setattr(sys, "stdout", pipe)
         run = spcg("solve", "A.mtx", *words.split())
     assert (run.status, run.err) == (status, "")
     assert os.path.exists("out.html") == ("--report" in words)
+
+
+def test_an_error_into_a_closed_pipe_keeps_its_status(spcg, monkeypatch):
+    with closed_pipe() as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", pipe)
+        assert spcg("solve", "missing.mtx").status == 2
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")

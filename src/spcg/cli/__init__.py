@@ -36,8 +36,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    with terminal.closable_output():
+        return _run(arguments)
+
+
+def _run(arguments: list[str]) -> int:
     try:
-        with warnings.catch_warnings(), terminal.closable_output():
+        with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: terminal.warn(message)
             application = _application(arguments[0] if arguments else "")

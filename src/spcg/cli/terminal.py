@@ -15,7 +15,7 @@ import sys
 import textwrap
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, Literal
 
 from spcg._printable import printable
@@ -170,18 +170,19 @@ def _paint(
 
 @contextmanager
 def closable_output() -> Iterator[None]:
-    """Let the reader of standard output leave, as `head` does, at no cost to files or status."""
+    """Let the reader of a pipe leave, as `head` does, at no cost to the files or the status."""
     with open(os.devnull, "w", errors="ignore") as sink:
-        output: Any = _Output(sys.stdout or sink, sink)
-        with redirect_stdout(output):
+        out: Any = _Output(sys.stdout or sink, "standard output", sink)
+        err: Any = _Output(sys.stderr or sink, "standard error", sink)
+        with redirect_stdout(out), redirect_stderr(err):
             yield
 
 
 class _Output:
     """A stream that is flushed as it is written, and leads to a sink once it has failed."""
 
-    def __init__(self, stream: Any, sink: Any) -> None:
-        self._stream, self._sink = stream, sink
+    def __init__(self, stream: Any, name: str, sink: Any) -> None:
+        self._stream, self._name, self._sink = stream, name, sink
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
@@ -194,7 +195,7 @@ class _Output:
             # Or Python would try the same text again as it exits, and complain.
             os.dup2(self._sink.fileno(), self._stream.fileno())
             if not isinstance(error, BrokenPipeError):
-                raise OSError(error.errno, error.strerror, "standard output") from None
+                raise OSError(error.errno, error.strerror, self._name) from None
         return len(text)
 
 
