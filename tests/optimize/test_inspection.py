@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import ArpackNoConvergence
 
 from spcg import gallery
 from spcg.optimize import (
@@ -122,3 +123,13 @@ def test_one_direction_of_fifty_that_curves_down_is_found():
     assert not found
     a, b = found.witness
     assert d @ (b - a) ** 2 < 0
+
+
+def test_a_hessian_that_defeats_arpack_is_inconclusive(monkeypatch):
+    def fail(*arguments, **options):
+        raise ArpackNoConvergence("no convergence", [], [])
+
+    monkeypatch.setattr("spcg.optimize.inspection.eigsh", fail)
+    found = classify_critical_point(sp.diags_array(np.linspace(1, 2, 1001)))
+    assert found.kind == "inconclusive"
+    assert 1 <= found.lambda_min <= found.lambda_max <= 2

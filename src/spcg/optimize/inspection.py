@@ -188,6 +188,8 @@ def _extreme_eigenvalues(H: Operator) -> tuple[float, float, float]:
     if shift == 0:
         return 0.0, 0.0, 0.0
     shifted = LinearOperator(H.shape, lambda w: multiply(H, w.copy(), 1e3) + shift * w, dtype=float)
+    lowest = highest = float(v @ Hv / (v @ v))  # all that is known, should ARPACK fail at once
+    doubt = math.inf
     for tolerance in (1e-2, 1e-4, 1e-7, 1e-10):
         try:
             ends = eigsh(shifted, 2, which="BE", v0=v, ncv=40, tol=tolerance, maxiter=300)[0]

@@ -56,7 +56,7 @@ class Quadratic:
 
     def jac(self, x: ArrayLike) -> NDArray:
         """The gradient, Qx − b."""
-        return self.hessp(x, x) - self.b
+        return multiply(self._operator, check_point(x, "x", len(self.b))) - self.b
 
     def hess(self, x: ArrayLike) -> Any:
         """The Hessian, Q."""
@@ -64,7 +64,7 @@ class Quadratic:
 
     def hessp(self, x: ArrayLike, v: ArrayLike) -> NDArray:
         """The Hessian's product with v."""
-        return multiply(self._operator, check_point(v, "x", len(self.b)))
+        return multiply(self._operator, check_point(v, "v", len(self.b)))
 
     def __repr__(self) -> str:
         return f"<Quadratic in {len(self.b):,} unknowns>"
