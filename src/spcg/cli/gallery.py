@@ -1,7 +1,8 @@
 """``spcg gallery``: write a generated matrix."""
 
 from enum import StrEnum
-from typing import Annotated, Any
+from inspect import signature
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -60,6 +61,7 @@ def gallery(
     """Write a generated test matrix."""
     from spcg import io
     from spcg._display import counted
+    from spcg.benchmark.catalogue import GALLERY, generate
     from spcg.io.output import MATRIX_EXTENSIONS, check_output
 
     offered = {
@@ -72,23 +74,15 @@ def gallery(
         "seed": seed,
     }
     settings = {key: value for key, value in offered.items() if value is not None}
-    check_output(output, MATRIX_EXTENSIONS)
-    with terminal.progress(f"Writing {name}"):
-        A = _generate(name, size, settings)
-        flags = "".join(f" {_flag(key)} {value}" for key, value in settings.items())
-        io.write(output, A, comment=f"Made by: spcg gallery {name} {size}{flags}", symmetric=True)
-    terminal.say(f"Wrote {output}: {counted(A.shape[0], 'unknown')}, {counted(A.nnz, 'nonzero')}.")
-
-
-def _generate(name: Name, size: int, settings: dict[str, Any]) -> Any:
-    from inspect import signature
-
-    from spcg.benchmark.catalogue import GALLERY, generate
-
     for key in settings:
         if key not in signature(GALLERY[name].make).parameters:
             raise ValueError(f"{_flag(key)} does not apply to {name}. Leave it out.")
-    return generate(name, size, **settings)
+    check_output(output, MATRIX_EXTENSIONS)
+    with terminal.progress(f"Writing {name}"):
+        A = generate(name, size, **settings)
+        flags = "".join(f" {_flag(key)} {value}" for key, value in settings.items())
+        io.write(output, A, comment=f"Made by: spcg gallery {name} {size}{flags}", symmetric=True)
+    terminal.say(f"Wrote {output}: {counted(A.shape[0], 'unknown')}, {counted(A.nnz, 'nonzero')}.")
 
 
 def _flag(key: str) -> str:

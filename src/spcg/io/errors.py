@@ -11,8 +11,12 @@ class FileWarning(UserWarning):
 
 def refusal(name: str, cause: str, remedy: str, line: int | None = None) -> FileError:
     """Return the error for a file, in the one form that all such errors take."""
-    place = name if line is None else f"{name}, line {line}"
-    return FileError(f"{place}: {cause}. {remedy}.")
+    return FileError(f"{place(name, line)}: {cause}. {remedy}.")
+
+
+def place(name: str, line: int | None) -> str:
+    """Return what heads an error or a note: the file, and the line if there is one."""
+    return name if line is None else f"{name}, line {line}"
 
 
 def quote(text: bytes | str, width: int = 60) -> str:

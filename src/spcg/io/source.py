@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from spcg.io import limits
-from spcg.io.errors import FileError, refusal
+from spcg.io.errors import FileError, place, refusal
 from spcg.io.output import StrPath, name_of
 
 BLOCK = 1 << 20
@@ -83,8 +83,7 @@ class Source:
 
     def note(self, remark: str, line: int | None = None) -> None:
         """Record where the file broke its format, and what was made of that."""
-        place = self.name if line is None else f"{self.name}, line {line}"
-        self.notes.append(f"{place}: {remark}.")
+        self.notes.append(f"{place(self.name, line)}: {remark}.")
 
     def require_memory(self, size: int, what: str, line: int | None = None) -> None:
         """Refuse the file if `what` needs more bytes than the limit."""

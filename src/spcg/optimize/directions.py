@@ -104,9 +104,8 @@ def _guess_after(last: Step, heading: Heading) -> float:
 class DavidonFletcherPowell(Direction):
     """d = −Bg, where the dense matrix B starts as M and learns the inverse of the Hessian."""
 
-    usual_rule = ApproximateWolfe(
-        c2=0.1
-    )  # unlike BFGS, it is slow to mend the errors of rough steps
+    # Unlike BFGS, it is slow to mend the errors of rough steps.
+    usual_rule = ApproximateWolfe(c2=0.1)
 
     def __init__(self, objective: Objective, M: Precondition | None) -> None:
         super().__init__(objective, M)

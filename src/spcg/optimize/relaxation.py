@@ -114,13 +114,8 @@ class Coordinate(Line):
     ) -> None:
         self.reach = float((x[i] - bound) / partial)
         super().__init__(f, -partial * partial, min(guess, self.reach), iteration)
-        self.objective, self.start, self.i, self.partial, self.bound = (
-            objective,
-            x,
-            i,
-            partial,
-            bound,
-        )
+        self.objective, self.start = objective, x
+        self.i, self.partial, self.bound = i, partial, bound
         self.magnitude = objective.rounding_scale
 
     def x(self, t: float) -> NDArray:

@@ -9,7 +9,7 @@ from spcg._display import number
 from spcg.diagnostics import Comparison, Diagnosis
 from spcg.diagnostics.theory import predict
 from spcg.linear.result import Result
-from spcg.report.figure import MUTED, PALETTE, axes_or_new, literal, style_axes
+from spcg.report.figure import MUTED, PALETTE, axes_or_new, spectrum_label, style_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,7 +142,7 @@ def _mark_spectra(ax: "Axes", diagnosis: Diagnosis) -> list[float]:
             color="black" if name == "none" else MUTED,
             fillstyle="full" if name == "none" else "none",
             markersize=5 if name == "none" else 8,
-            label="A" if name == "none" else f"A with {literal(name)}",
+            label=spectrum_label(name),
             clip_on=False,
         )
     return [spectrum.effective_condition for spectrum in known.values()]

@@ -15,7 +15,7 @@ PLOT_EXTENSIONS = (".png", ".svg", ".pdf")
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")
-MUTED = "#6B7280"
+MUTED, CONTOURS = "#6B7280", "#C3C8D0"
 
 
 def require_matplotlib() -> None:
@@ -73,6 +73,11 @@ def style_axes(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
 def literal(text: object) -> str:
     """A user's text as a title or a label, which Matplotlib will not read as a formula."""
     return printable(text).replace("$", r"\$")
+
+
+def spectrum_label(preconditioner: str) -> str:
+    """What to call the spectrum that a preconditioner leaves."""
+    return "A" if preconditioner == "none" else f"A with {literal(preconditioner)}"
 
 
 def figure_of(ax: "Axes") -> "Figure":

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from spcg.diagnostics.paths import Paths, trace_paths
 from spcg.diagnostics.theory import CLASSICAL_METHODS
 from spcg.report.convergence import method_colours
-from spcg.report.figure import axes_or_new, require_matplotlib, style_axes
+from spcg.report.figure import CONTOURS, axes_or_new, require_matplotlib, style_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,6 +68,6 @@ def _draw_ellipses(ax: "Axes", paths: Paths) -> None:
     form = paths.hessian / np.abs(paths.hessian).max()
     distance = np.sqrt(np.einsum("...i,ij,...j", offsets, form, offsets).clip(0))
     levels = distance.max() * np.linspace(0, 1, 14)[1:] ** 1.7
-    ax.contour(x, y, distance, levels, colors="#C3C8D0", linewidths=0.7, zorder=1)
+    ax.contour(x, y, distance, levels, colors=CONTOURS, linewidths=0.7, zorder=1)
     if not paths.projected:
         ax.set_aspect("equal")  # So that the gradient is seen to be normal to the contours.

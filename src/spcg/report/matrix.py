@@ -7,7 +7,7 @@ import numpy as np
 from spcg._display import number
 from spcg.diagnostics import Diagnosis
 from spcg.operators.operator import as_operator
-from spcg.report.figure import MUTED, PALETTE, axes_or_new, literal, style_axes
+from spcg.report.figure import MUTED, PALETTE, axes_or_new, spectrum_label, style_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ def plot_spectrum(diagnosis: Diagnosis, ax: "Axes | None" = None) -> "Axes":
         if (census := spectrum._census) is None:
             continue
         colour = PALETTE[row]
-        label = f"{_label(name)}: κ {'≈' if spectrum.converged else '≥'} "
+        label = f"{spectrum_label(name)}: κ {'≈' if spectrum.converged else '≥'} "
         label += number(spectrum.effective_condition)
         if census.counted:
             style = "-" if spectrum.method == "dense" else (0, (4, 1.5))
@@ -106,10 +106,6 @@ def _plot_ends(diagnosis: Diagnosis, ax: "Axes") -> "Axes":
                 number(end), (end / size, row), (0, rise), textcoords="offset points", ha="center"
             )
     ax.axvline(0, color=MUTED, linewidth=1)
-    ax.set_yticks(range(len(ends)), [_label(name) for name in diagnosis.spectra])
+    ax.set_yticks(range(len(ends)), [spectrum_label(name) for name in diagnosis.spectra])
     ax.set(xlim=(-1.2, 1.2), ylim=(len(ends), -1))
     return style_axes(ax, "Extreme eigenvalues, relative to the larger", "")
-
-
-def _label(name: str) -> str:
-    return "A" if name == "none" else f"A with {literal(name)}"

@@ -9,6 +9,7 @@ from spcg.io.output import StrPath
 from spcg.optimize.arguments import unknown_name
 from spcg.optimize.history import History
 from spcg.report.figure import (
+    CONTOURS,
     PALETTE,
     axes_or_new,
     figure_of,
@@ -108,9 +109,7 @@ def plot_iterates(fun: Callable, results: Any, ax: "Axes | None" = None) -> "Axe
     if np.isfinite(f).any():
         levels = np.unique(np.quantile(f[np.isfinite(f)], np.linspace(0.05, 0.97, 14) ** 2))
         heights = np.ma.masked_invalid(f.reshape(x.shape))
-        ax.contour(
-            x, y, heights, levels, colors="#C3C8D0", linewidths=0.7, linestyles="-", zorder=1
-        )
+        ax.contour(x, y, heights, levels, colors=CONTOURS, linewidths=0.7, linestyles="-", zorder=1)
     _legend(ax, histories)
     style_axes(ax, "x₁", "x₂").grid(False)
     ax.set_aspect("equal")  # so that the gradient is seen to be normal to the contours

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from spcg._display import Fields, Table, counted, duration, number, whole
+from spcg._display import Fields, counted, duration, number, whole
 from spcg.diagnostics import Comparison, Definiteness, Diagnosis
 from spcg.diagnostics import comparison as compared
 from spcg.diagnostics import diagnosis as diagnosed
@@ -77,7 +77,8 @@ def diagnosis_page(
             "The strips mark where eigenvalues can be. A dashed staircase is an estimate."
         )
     page.figure(plot_spectrum(diagnosis, *new_axes()), caption)
-    _add_table(page, diagnosed.cluster_table(diagnosis))
+    if (clusters := diagnosed.cluster_table(diagnosis)).rows:
+        page.table(*clusters)
     if (predictions := diagnosed.prediction_table(diagnosis)).rows:
         page.heading("What theory predicts")
         page.table(*predictions)
@@ -131,11 +132,6 @@ def _add_matrix(page: Page, system: System, fields: Fields = ()) -> None:
         page.bullets(system.notes)
     if system.comments.strip():
         page.verbatim(system.comments.strip("\n"))
-
-
-def _add_table(page: Page, table: Table) -> None:
-    if table.rows:
-        page.table(*table)
 
 
 def _brief_condition(spectrum: Any) -> str:
