@@ -3,6 +3,20 @@
 import gc
 import os
 import sys
+from importlib.util import LazyLoader, find_spec, module_from_spec
+
+
+def _load_on_first_use(*names: str) -> None:
+    """Have an import of these submodules wait until something in them is wanted."""
+    for name in names:
+        spec = find_spec(name)
+        if name in sys.modules or spec is None or spec.loader is None:
+            continue
+        spec.loader = LazyLoader(spec.loader)
+        sys.modules[name] = module = module_from_spec(spec)
+        spec.loader.exec_module(module)
+        parent, _, child = name.rpartition(".")
+        setattr(sys.modules[parent], child, module)
 
 
 def _run() -> int:
@@ -14,6 +28,9 @@ def _run() -> int:
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
         # Importing SciPy makes some 100,000 objects and no garbage worth looking for.
         gc.set_threshold(200_000)
+        # SciPy copies NumPy's namespace, and spends a third of its import on these unused parts.
+        if len(sys.argv) > 2:  # or it is only a call for help, which needs no NumPy
+            _load_on_first_use("numpy.f2py", "numpy.testing")
     from spcg.cli import main
 
     status = main()

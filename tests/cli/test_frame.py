@@ -129,6 +129,18 @@ def test_blas_spins_briefly_except_for_the_peers_or_by_request(command, given, e
     assert run.stdout.decode().strip() == expected
 
 
+def test_the_parts_of_numpy_that_a_command_puts_off_still_work():
+    script = (
+        "import sys, spcg.cli, spcg.__main__ as entry;"
+        "spcg.cli.main = lambda: 0; entry._run();"
+        "import numpy, scipy.sparse.linalg;"
+        "print('numpy.f2py.crackfortran' in sys.modules);"
+        "from numpy.testing import assert_equal; print(assert_equal is numpy.testing.assert_equal)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, "solve", "A.mtx"], text=True)
+    assert output.split() == ["False", "True"]
+
+
 @pytest.mark.parametrize(
     ("environment", "label"),
     [({}, "\x1b[2mNote\x1b[0m"), ({"NO_COLOR": "1"}, "Note"), ({"TERM": "dumb"}, "Note")],

@@ -76,6 +76,11 @@ def test_the_true_error_of_a_singular_system_leaves_out_the_null_space(spcg):
     assert spcg("solve", "L.mtx", "--json").json["true_error"] < 1e-6
 
 
+def test_the_summary_names_the_method_that_finished_the_solve(spcg):
+    scipy.io.mmwrite("saddle.mtx", sp.coo_array([[2.0, 1.0], [1.0, -1.0]]))
+    assert re.search(r"Method +an LU factorisation", spcg("solve", "saddle.mtx").out)
+
+
 def test_a_lone_triangle_is_named_and_the_flag_offered(spcg):
     scipy.io.mmwrite("half.mtx", sp.tril(A))
     run = spcg("solve", "half.mtx")

@@ -174,7 +174,8 @@ def test_scipys_own_tests_pass_with_our_cg_in_its_place(tmp_path):
         "package.cg = package.iterative.cg = spcg.cg\n"
     )
     (tmp_path / "pytest.ini").touch()  # or ours would apply to a SciPy inside .venv
-    selected = "swapped or (test_precond_inverse and poisson1d)"
+    # SciPy 1.13 also tests its own warnings about arguments that later releases dropped.
+    selected = "(swapped and not deprecation) or (test_precond_inverse and poisson1d)"
     command = [
         "-m",
         "pytest",

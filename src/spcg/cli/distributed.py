@@ -14,7 +14,6 @@ from spcg.cli.summary import Summary
 from spcg.io.output import VECTOR_EXTENSIONS, check_output
 from spcg.io.system import System, require_solvable
 from spcg.linear.goal import DOUBTFUL_ERROR
-from spcg.linear.indefinite import finisher
 from spcg.linear.iteration import EPSILON
 from spcg.linear.result import ConvergenceWarning
 from spcg.mpi.arguments import require_agreement
@@ -69,8 +68,7 @@ def solve_together(
             matrix=f"{described}, on {ranks.size} ranks",
             right_hand_side=right.description,
             origin_of_b=right.origin,
-            # The JSON gives the method as it was asked for.
-            method="cg" if json else finisher(result) or "cg",
+            method="cg",
             true_error=None if known is None else _true_error(A, result.x, known, ranks),
             output=output,
         )

@@ -9,6 +9,7 @@ from spcg._display import counted, duration, number
 from spcg.cli import terminal
 from spcg.cli.status import ExitStatus
 from spcg.linear.goal import DOUBTFUL_ERROR
+from spcg.linear.indefinite import finisher
 from spcg.linear.outcome import trusted_digits
 from spcg.linear.result import Result, Status
 
@@ -62,7 +63,7 @@ class Summary:
     def fields(self) -> list[tuple[str, str]]:
         """The evidence, labelled."""
         result = self.result
-        method = self.method
+        method = finisher(result) or self.method
         if method == "cg":
             name = result.preconditioner
             method = f"CG with {'no' if name == 'none' else f'the {name}'} preconditioner"
