@@ -1,15 +1,19 @@
 """The steps of AMG's set-up, each against SciPy, dense algebra or a theorem."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from systems import DTYPES, grid, neumann, noise, rough_grid, small_world, with_indices
+from systems import DTYPES, grid, neumann, noise, rough_grid, small_world, solid, with_indices
 
 from spcg import gallery
-from spcg._kernels import Csr
+from spcg._kernels import Csr, Matrix
 from spcg.operators._diagonals import as_diagonals
 from spcg.operators._slices import as_slices
+from spcg.operators._symmetric_blocks import SymmetricBlocks, as_symmetric_blocks
+from spcg.preconditioners import AMG
 from spcg.preconditioners.amg import nodes
 from spcg.preconditioners.amg._aggregation import Survey, aggregate, link_graph
 from spcg.preconditioners.amg._assembly import as_blocks
@@ -61,11 +65,16 @@ def test_into_blocks_and_back(dtype, unknowns, index):
     assert same(sp.csr_array((back.data, back.indices, back.indptr), A.shape), 4 * A)
 
 
-@pytest.mark.parametrize("store", [as_diagonals, as_slices])
-@pytest.mark.parametrize("A", [grid(40), rough_grid(40)])
+@pytest.mark.parametrize(
+    ("A", "store"),
+    [
+        *itertools.product([grid(40), rough_grid(40)], [as_diagonals, as_slices]),
+        (solid(20), as_symmetric_blocks),
+    ],
+)
 def test_a_storage_can_be_rounded(A, store):
     rounded = store(kernel(A), 1).converted(lambda values: (values / 4).astype(np.float32))
-    x = noise(1600, dtype=np.float32)
+    x = noise(A.shape[0], dtype=np.float32)
     np.testing.assert_allclose(rounded(x), A @ x / 4, atol=1e-5)
 
 
@@ -162,3 +171,13 @@ def test_the_smoother_damps_the_whole_spectrum(A, degree):
     factors = np.prod([1 - step * spectrum for step in chebyshev_steps(degree, largest)], axis=0)
     assert abs(factors).max() < 1
     assert abs(factors[spectrum > largest / 2]).max() < 0.65
+
+
+def test_a_cycle_on_symmetric_blocks_is_the_cycle_on_tiles():
+    A, nudged = solid(45), solid(45)
+    nudged.data[-9] = np.nextafter(nudged.data[-9], 0)  # so that it is not exactly symmetric
+    on_blocks, on_tiles = AMG(A), AMG(nudged)
+    assert isinstance(on_blocks._hierarchy.levels[0].A, SymmetricBlocks)
+    assert isinstance(on_tiles._hierarchy.levels[0].A, Matrix)
+    r = noise(A.shape[0])
+    np.testing.assert_allclose(on_blocks @ r, on_tiles @ r, atol=1e-5)

@@ -96,11 +96,24 @@ cdef void pass_share(void* argument, int member, int members) noexcept nogil:
             finish_tile(job, <double*>q, first, count)
 
 
+cdef void finish_share(void* argument, int member, int members) noexcept nogil:
+    """For a storage that has no tiles, whose whole product is already in `out`."""
+    cdef const Pass* job = <Pass*>argument
+    cdef Py_ssize_t tile, first, count, rows = (<Kernel>job.matrix).rows, tiles = tile_count(rows)
+    for tile in range(share_start(tiles, member, members), share_start(tiles, member + 1, members)):
+        first, count = tile * TILE, tile_end(tile, rows) - tile * TILE
+        if (<Kernel>job.matrix).real_size == sizeof(float):
+            finish_tile(job, <float*>job.out + first, first, count)
+        else:
+            finish_tile(job, <double*>job.out + first, first, count)
+
+
 cdef class Stage:
     """A level with the vectors of one caller. `x` and `spare` trade places at every sweep."""
 
-    cdef Matrix A, P, R
-    cdef Kernel exact
+    cdef Matrix P, R
+    cdef Kernel A, exact
+    cdef bint is_tiled  # whether A is a Matrix too; if not, it is real
     cdef Stage below
     cdef object memory
     cdef double steps[MOST_SWEEPS]
@@ -118,6 +131,7 @@ cdef class Stage:
             self.exact, rows, dtype = level, level.rows, level.dtype
         else:
             self.A, self.P, self.R = level.A, level.P, level.R
+            self.is_tiled = isinstance(self.A, Matrix)
             self.sweeps, self.visits, self.boost = len(level.steps), level.visits, level.boost
             if not 0 < self.sweeps <= MOST_SWEEPS:
                 raise ValueError(f"A smoother has from 1 to {MOST_SWEEPS} steps.")
@@ -131,18 +145,24 @@ cdef class Stage:
         if self.exact is None:
             self.w, self.w_repeats = address(level.weights), len(level.weights) < rows
 
-    cdef void run(
-        self, Finish finish, Matrix matrix, const void* x, void* out, double step, int threads,
+    cdef int run(
+        self, Finish finish, Kernel matrix, const void* x, void* out, double step, int threads,
         const Pass* ending=NULL,
-    ) noexcept nogil:
+    ) except -1 nogil:
         cdef Pass job = Pass(
             finish, <void*>matrix, x, self.w, self.w_repeats, self.b, out, step, NULL, 0, 1
         )
         if ending:
             job.answer, job.answer_size, job.unit = ending.answer, ending.answer_size, ending.unit
-        run_team(pass_share, &job, team_size(matrix.work, threads))
+        threads = team_size(matrix.work, threads)
+        if self.is_tiled or finish == RESTRICT or finish == CORRECT:
+            run_team(pass_share, &job, threads)
+        else:
+            matrix.apply(x, out, 1, threads)
+            run_team(finish_share, &job, threads)
+        return 0
 
-    cdef void smooth(self, int first, int threads, const Pass* ending) noexcept nogil:
+    cdef int smooth(self, int first, int threads, const Pass* ending) except -1 nogil:
         cdef int sweep
         for sweep in range(first, self.sweeps):
             self.run(
@@ -150,6 +170,7 @@ cdef class Stage:
                 ending if sweep == self.sweeps - 1 else NULL,
             )
             self.x, self.spare = self.spare, self.x
+        return 0
 
     cdef int solve(self, int threads, const Pass* ending) except -1 nogil:
         """Approximate A⁻¹b in x, which holds the first sweep from zero: steps[0]·w·b."""
