@@ -127,7 +127,14 @@ cdef inline Py_ssize_t take_entries(
     real_t* into,
 ) noexcept nogil:
     """Add up a row's entries in three columns. Return where the next begin, or UNSORTED."""
-    into[0] = into[1] = into[2] = 0
+    cdef int j
+    cdef bint is_whole = (
+        at + 3 <= end and indices[at] == column
+        and indices[at + 1] == column + 1 and indices[at + 2] == column + 2
+    )
+    for j in range(3 if values else 0):
+        into[j] = values[at + j] if is_whole else 0
+    at += 3 * is_whole
     while at < end and indices[at] < column + 3:
         if indices[at] < column:
             return UNSORTED

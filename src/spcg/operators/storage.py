@@ -13,7 +13,7 @@ from spcg.operators.adapters import Action
 
 # The products after which each conversion has paid for itself.
 REPAYS_DIAGONALS = 4
-REPAYS_SLICES = 12
+REPAYS_SLICES = 12  # or blocks
 REPAYS_REORDERING = 20
 # Below this many entries read in all, even the Python that decides would cost more than it saves.
 LEAST_TOTAL_WORK = 400_000
@@ -36,11 +36,15 @@ class Tuner:
         self.matrix, self.threads = matrix, threads
         self.current = Action(matrix)
         self.is_settled = False
-        self._tried_structure = False
+        self._tried_diagonals = False
 
     @cached_property
     def _is_scattered(self) -> bool:
         return is_scattered(self.matrix)
+
+    @cached_property
+    def _block_fill(self) -> float:
+        return block_fill(self.matrix)
 
     @cached_property
     def ordering(self) -> Ordering | None:
@@ -51,24 +55,26 @@ class Tuner:
         """The best storage, counting the cost of converting, if so many products are to come."""
         if self.is_settled or not products * self.matrix.work >= LEAST_TOTAL_WORK:
             return self.current
-        if products >= REPAYS_DIAGONALS and not self._tried_structure:
-            if structured := self._by_structure():
-                self.current, self.is_settled = Action(structured), True
+        if products >= REPAYS_DIAGONALS and not self._tried_diagonals:
+            if diagonals := self._as_diagonals():
+                self.current, self.is_settled = Action(diagonals), True
                 return self.current
-            self._tried_structure = True
+            self._tried_diagonals = True
         if products >= REPAYS_SLICES and (products >= REPAYS_REORDERING or not self._is_scattered):
-            self.current, self.is_settled = self._for_any_pattern(), True
+            self.current, self.is_settled = self._as_blocks() or self._for_any_pattern(), True
         return self.current
 
-    def _by_structure(self) -> Kernel | None:
-        matrix, threads = self.matrix, self.threads
-        if (fill := block_fill(matrix)) > MOST_BLOCK_FILL:
-            return as_diagonals(matrix, threads)
-        return (
-            as_diagonals(matrix, threads, rival=BLOCK_COST * fill)
-            or as_symmetric_blocks(matrix, threads, MOST_BLOCK_FILL)
-            or as_diagonals(matrix, threads)
-        )
+    def _as_diagonals(self) -> Kernel | None:
+        if self._block_fill > MOST_BLOCK_FILL:
+            return as_diagonals(self.matrix, self.threads)
+        return as_diagonals(self.matrix, self.threads, rival=BLOCK_COST * self._block_fill)
+
+    def _as_blocks(self) -> Action | None:
+        if self._block_fill > MOST_BLOCK_FILL:
+            return None
+        blocks = as_symmetric_blocks(self.matrix, self.threads, MOST_BLOCK_FILL)
+        kernel = blocks or as_diagonals(self.matrix, self.threads)  # now that they have no rival
+        return kernel and Action(kernel)
 
     def _for_any_pattern(self) -> Action:
         is_long = self.matrix.columns * self.matrix.dtype.itemsize > PANELLED_BYTES
