@@ -9,8 +9,7 @@ cost is one pass over the matrix. A row that does not fit joins the sample, and 
 
 import numpy as np
 
-from libc.stdint cimport UINT32_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memset
+from libc.stdint cimport UINT32_MAX, int32_t, int64_t, uint32_t, uint64_t
 
 from spcg._kernels cimport (
     GROUP, TILE, Csr, DiagonalRows, Matrix, Sweep, UniformDiagonal, VaryingDiagonal, address,
@@ -225,66 +224,71 @@ cdef inline Py_ssize_t run_end(
     return first + (at - indptr[first]) // length
 
 
-cdef inline bint copy_run(
-    Plan plan, const real_t* values, const index_t* indices, Py_ssize_t length, Py_ssize_t first,
-    Py_ssize_t count, Py_ssize_t chunk_start, Outcome* outcome,
-) noexcept nogil:
-    """Copy `count` rows of a group that have the same offsets, a diagonal at a time.
+ctypedef struct Run:  # rows of one group that have the same offsets
+    Py_ssize_t first, count, length
 
-    `values` and `indices` start at row `first`. Return False if the plan does not allow for them.
-    """
-    cdef Py_ssize_t k, i, offset, before_chunk, present, unmatched = 0
-    cdef uint32_t* masks = plan.masks + first // GROUP * plan.masks_per_group
-    cdef const Band* band = plan.bands
-    cdef const Band* last_band = plan.bands + plan.count - 1
-    cdef const Band* band_of[MOST_DIAGONALS]
-    cdef uint8_t is_filled[MOST_DIAGONALS]
+
+cdef inline bint set_mask(
+    uint32_t* mask, const real_t* entries, Run run, real_t value
+) noexcept nogil:
+    """Mark the rows that have a uniform diagonal's value; False if one has another."""
+    cdef uint32_t absent = 0
+    cdef Py_ssize_t i
+    for i in range(run.count):
+        if entries[i * run.length] != value:
+            if entries[i * run.length] != 0:
+                return False
+            absent |= <uint32_t>1 << i
+    mask[0] |= (UINT32_MAX >> (GROUP - run.count) & ~absent) << run.first % GROUP
+    return True
+
+
+cdef inline bint copy_run(
+    Plan plan, const real_t* values, const index_t* indices, Run run, Py_ssize_t chunk_start,
+    Py_ssize_t* filled_in_run, Outcome* outcome,
+) noexcept nogil:
+    """Copy a run, where `values` and `indices` begin, by diagonals. False if it does not fit."""
+    cdef Py_ssize_t k, i, offset, before_chunk, unmatched = 0
+    cdef uint32_t* masks = plan.masks + run.first // GROUP * plan.masks_per_group
+    cdef const Band* bands = plan.bands
+    cdef int d = 0, twin, twins = 0, last_band = plan.count - 1
+    cdef int twin_band[MOST_DIAGONALS]
+    cdef Py_ssize_t twin_entry[MOST_DIAGONALS]
     cdef real_t* stored
     cdef real_t value
-    cdef uint32_t bits
-    cdef bint differ = False
-    if length > MOST_DIAGONALS:
-        return False
-    memset(is_filled, 0, sizeof(is_filled))
-    for k in range(length):
-        offset = indices[k] - first
-        if band.offset > offset:
-            band = plan.bands
-        while band < last_band and band.offset < offset:
-            band += 1
-        band_of[k] = NULL
-        if band.offset == offset and not is_filled[band - plan.bands]:
-            is_filled[band - plan.bands], band_of[k] = True, band
-        else:
-            for i in range(count):
-                if values[i * length + k] != 0:
+    cdef bint seams = plan.checking_seams, differ = False
+    for k in range(run.length):
+        offset = indices[k] - run.first
+        if bands[d].offset > offset:
+            d = 0
+        while d < last_band and bands[d].offset < offset:
+            d += 1
+        if bands[d].offset != offset or filled_in_run[d] == run.first:
+            for i in range(run.count):
+                if values[i * run.length + k] != 0:
                     return False
-    for k in range(0 if plan.checking_seams else length):
-        if band_of[k] and band_of[k].kind == UNIFORM:
-            value, bits, present = <real_t>band_of[k].value, 0, 0
-            for i in range(count):
-                if values[i * length + k] != value:
-                    if values[i * length + k] != 0:
-                        return False
-                    bits |= <uint32_t>1 << i
-            masks[band_of[k].mask] |= (UINT32_MAX >> (GROUP - count) & ~bits) << first % GROUP
-        elif band_of[k] and band_of[k].kind == VARYING:
-            stored, present = <real_t*>band_of[k].values + first, 0
-            prefetch(stored + 2 * GROUP)
-            for i in range(count):
-                stored[i] = value = values[i * length + k]
-                present += value != 0
-            unmatched += present * (band_of[k].offset > 0)
-    for k in range(length):
-        if band_of[k] and band_of[k].kind == TWIN:
-            stored = <real_t*>band_of[k].values + first
-            before_chunk = min(max(chunk_start - indices[k], 0), count)
-            for i in range(
-                0 if plan.checking_seams else before_chunk,
-                before_chunk if plan.checking_seams else count,
-            ):
-                differ |= stored[i] != values[i * length + k]
-                unmatched -= values[i * length + k] != 0
+            continue
+        filled_in_run[d] = run.first
+        if bands[d].kind == TWIN:  # it waits, as its twin may be in this very run
+            twin_band[twins], twin_entry[twins] = d, k
+            twins += 1
+        elif seams:
+            pass
+        elif bands[d].kind == UNIFORM:
+            if not set_mask(masks + bands[d].mask, values + k, run, <real_t>bands[d].value):
+                return False
+        else:
+            stored = <real_t*>bands[d].values + run.first
+            prefetch(stored + GROUP)
+            for i in range(run.count):
+                stored[i] = value = values[i * run.length + k]
+                unmatched += (offset > 0) & (value != 0)
+    for twin in range(twins):
+        stored, k = <real_t*>bands[twin_band[twin]].values + run.first, twin_entry[twin]
+        before_chunk = min(max(chunk_start - indices[k], 0), run.count)
+        for i in range(0 if seams else before_chunk, before_chunk if seams else run.count):
+            differ |= stored[i] != values[i * run.length + k]
+            unmatched -= values[i * run.length + k] != 0
     outcome.unmatched += unmatched
     outcome.twins_differ |= differ
     return True
@@ -300,7 +304,11 @@ cdef void copy_rows(
     cdef Py_ssize_t rows = plan.source.rows, row, end, at
     cdef Py_ssize_t first = TILE * share_start(tile_count(rows), chunk, plan.chunks)
     cdef Py_ssize_t last = tile_end(share_start(tile_count(rows), chunk + 1, plan.chunks) - 1, rows)
+    cdef Py_ssize_t filled_in_run[MOST_DIAGONALS]
     cdef Outcome outcome = plan.outcomes[chunk]
+    cdef Run run
+    for at in range(plan.count):
+        filled_in_run[at] = -1
     if plan.checking_seams:
         last = min(last, first + plan.source.bandwidth)
     row = first
@@ -309,10 +317,8 @@ cdef void copy_rows(
         for at in range(indptr[row] // 8, indptr[end] // 8):
             prefetch(values + 8 * at + READ_AHEAD)
             prefetch(indices + 8 * at + READ_AHEAD)
-        at = indptr[row]
-        if not copy_run(
-            plan, values + at, indices + at, indptr[row + 1] - at, row, end - row, first, &outcome
-        ):
+        at, run = indptr[row], Run(row, end - row, indptr[row + 1] - indptr[row])
+        if not copy_run(plan, values + at, indices + at, run, first, filled_in_run, &outcome):
             outcome.misfit = row
         row = end
     plan.outcomes[chunk] = outcome
