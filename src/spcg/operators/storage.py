@@ -74,7 +74,7 @@ class Tuner:
             return None
         blocks = as_symmetric_blocks(self.matrix, self.threads, MOST_BLOCK_FILL)
         kernel = blocks or as_diagonals(self.matrix, self.threads)  # now that they have no rival
-        return kernel and Action(kernel)
+        return Action(kernel) if kernel else None
 
     def _for_any_pattern(self) -> Action:
         is_long = self.matrix.columns * self.matrix.dtype.itemsize > PANELLED_BYTES
