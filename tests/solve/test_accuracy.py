@@ -133,6 +133,16 @@ def test_without_the_entries_a_null_vector_is_not_taken_for_a_hidden_one(name, e
     assert error(result.x, truth) < 3 * etol
 
 
+def test_nor_is_one_that_multigrid_or_a_loose_etol_brings_to_light():
+    scales = sp.diags_array(neumann(40).diagonal() ** -0.5)
+    A = sp.csr_array(scales @ neumann(40) @ scales)
+    b = A @ np.cos(np.arange(1600))
+    assert spcg.solve(matrix_free(A), b, M=spcg.preconditioners.AMG(A), etol=1e-6).converged
+    result = spcg.solve(A, b, M="none", etol=1e-3)
+    assert result.converged
+    assert error(result.x, spcg.solve(A, b, nullspace=1 / scales.diagonal()).x) < 3e-3
+
+
 @pytest.mark.parametrize("name", HIDING)
 def test_a_loose_etol_does_not_cut_the_search_short(name):
     A = HIDING[name]

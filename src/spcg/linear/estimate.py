@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg.linear._recurrence import Record
+from spcg.linear._recurrence import Halt, Record, Recurrence
 from spcg.linear._ritz import error_per_direction, extreme_ritz_values
 from spcg.linear.iteration import DRIFT, EPSILON, Iteration
 from spcg.linear.leg import Leg
-from spcg.linear.probes import random_vector, rounding_of_product
+from spcg.linear.probes import is_null_vector, random_vector, rounding_of_product
 from spcg.preconditioners.resolve import Preconditioning
 
 # A run has seen something of the spectrum after so many steps, or after such a fall of rᵀMr.
@@ -47,7 +47,6 @@ SEARCH_DEPTH = 0.03
 # It has as many steps as the solve took. One for a loose `etol` is too short to go by.
 SEARCH_STEPS_FOR_ETOL = 300
 HIDDEN = 30  # how many times less an eigenvalue must be than those met, to have been hidden
-NULL = 32  # in ε: an eigenvalue this small beside the greatest cannot be told from zero
 
 
 class Estimate(NamedTuple):
@@ -79,6 +78,17 @@ class Spectrum:
         self.is_informed |= len(record) >= INFORMATIVE_STEPS or bool(
             last_rho <= INFORMATIVE_FALL * record[0, Record.RHO]
         )
+
+    def explore(self, side: Recurrence, steps: int, met: float) -> None:
+        """Learn from so many more steps, or thrice as many if they show a value far below `met`."""
+        for _ in range(3):
+            last = side.steps + steps
+            while side.steps < last and side.run(min(INFORMATIVE_STEPS, last - side.steps)):
+                pass
+            self.learn(side.record(), side.next_rho())
+            self.had_hidden = HIDDEN * self.least < met
+            if not self.had_hidden:
+                break
 
     def error_per_direction(self, record: NDArray, last_rho: float) -> float:
         """Take note of a run, and say how much longer its error is than its next direction."""
@@ -130,30 +140,25 @@ class Estimator:
             return
         if iteration.leg is not None:
             spectrum.learn(iteration.leg.recurrence.record(), iteration.leg.recurrence.next_rho())
-        unsearched = copy(spectrum)
         met, r = spectrum.least, iteration.in_range(random_vector(space))
         if self.diagonal is not None and M.source is not None:
             r = iteration.in_range(r * np.sqrt(self._divisors).astype(r.real.dtype))
-        side = Leg(
-            operator, M, space, None, r, space.norm(r), definite=True, most_steps=0
-        ).recurrence
+        leg = Leg(operator, M, space, None, r, space.norm(r), definite=True, most_steps=0)
+        side, steps = leg.recurrence, iteration.steps + 4
         side.aim(SEARCH_DEPTH / math.sqrt(operator.shape[0]) * side.norm())
-        for _ in range(3):
-            last = side.steps + max(iteration.steps + 4, has_etol * SEARCH_STEPS_FOR_ETOL)
-            while side.steps < last and side.run(min(INFORMATIVE_STEPS, last - side.steps)):
-                pass
-            spectrum.learn(side.record(), side.next_rho())
-            spectrum.had_hidden = HIDDEN * spectrum.least < met
-            if not spectrum.had_hidden:
-                break
-        # Null vectors mostly go unfound in such an A, and x has no error along them.
-        is_partly_seen = self.diagonal is None or space.reduction is not None
-        if (
-            is_partly_seen
-            and spectrum.least <= NULL * EPSILON[space.dtype.char] * spectrum.greatest
-        ):
-            self._spectrum = spectrum = unsearched
         spectrum.is_searched = True
+        if self.diagonal is not None and space.reduction is None:
+            spectrum.explore(side, steps, met)
+            if spectrum.had_hidden or steps >= has_etol * SEARCH_STEPS_FOR_ETOL:
+                return
+        # A longer search, or one of an A that was not inspected whole, also meets any null vector
+        # that went unfound. x has no error along that, so only a true solution counts as evidence.
+        further = copy(spectrum)
+        further.explore(side, max(steps, has_etol * SEARCH_STEPS_FOR_ETOL), met)
+        if side.halted() == Halt.REACHED and not is_null_vector(
+            operator, space, leg.in_users_order(side.x), self.diagonal
+        ):
+            self._spectrum = further
 
     def estimate(self, iteration: Iteration, hurried: bool = False) -> Estimate:
         """The error of the iteration's x. If `hurried`, it takes as few steps as it can."""

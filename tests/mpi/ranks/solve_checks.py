@@ -177,6 +177,8 @@ def check_a_null_vector_is_not_taken_for_a_hidden_eigenvalue():
     result = solve(A, A @ x, M="none", etol=1e-5)
     assert result.converged
     assert distance(result.x, x) < 3e-5
+    A = scaled_neumann(40)
+    assert solve(A, A @ noise(1600), M="amg", etol=1e-5).converged
 
 
 def check_statuses():
