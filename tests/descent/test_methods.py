@@ -157,6 +157,8 @@ def test_a_system_with_a_minimum_is_not_called_inconsistent():
     assert not (singular @ result.certificate).any()
     weak = [[1 + 1e-9, -1], [-1, 1]]
     assert fails(descent.fixed_step, weak, [1, 1], maxiter=200).status == "max_iterations"
+    single = gallery.with_spectrum(np.r_[5e-6, np.linspace(1, 2, 24)]).astype(np.float32)
+    assert fails(descent.conjugate_directions, single, X.astype(np.float32)).status == "stagnated"
     boxed = fails(descent.relaxation, neumann(5), np.ones(25), (None, 50), maxiter=3)
     assert boxed.status == "max_iterations"
 

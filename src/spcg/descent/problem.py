@@ -24,14 +24,17 @@ from spcg.preconditioners.resolve import NONE, Preconditioning
 DEFAULT_MAXITER = 100_000
 
 # Where CG's advice would not fit.
+# Few, since in single precision a hundred would take in the eigenvalues of everyday matrices.
+_NULL_EPSILONS = 4
 _CAUSES = {
     Status.MAX_ITERATIONS: "Raise maxiter, or use CG, which needs far fewer steps.",
     Status.DIVERGED: "The residual grew without bound: shorten the steps, and check that A is "
     "symmetric positive definite.",
     Status.INDEFINITE: "A is not positive definite, so there is no minimum to descend to: the "
     "result's certificate is a vector p with pᵀAp ≤ 0. spcg.solve copes with that.",
-    Status.INCONSISTENT: "A is singular, and b lies outside its range, so there is no minimum to "
-    "descend to. Balance b or constrain A; spcg.solve gives a least-squares solution.",
+    Status.INCONSISTENT: "A is singular, or too nearly so for this precision, and b lies outside "
+    "its range, so there is no minimum to descend to. Balance b or constrain A; spcg.solve gives a "
+    "least-squares solution.",
 }
 _SEMIDEFINITE = (
     "A is singular, not positive definite as this method needs: the result's certificate is a "
@@ -129,7 +132,9 @@ class Problem:
             if iteration.residual <= floor:
                 # Past the rounding floor, a consistent system runs into its null space too.
                 outcome.status = Status.STAGNATED if met_null_vector else status
-            elif not self.has_bounds and self._share_out_of_range(iteration) > floor:
+            elif not self.has_bounds and (
+                floor < self._share_out_of_range(iteration) <= 2 * iteration.residual
+            ):  # a smaller residual would prove that share to be within reach
                 outcome.status = Status.INCONSISTENT
         is_semidefinite = met_null_vector and outcome.status == Status.INDEFINITE
         outcome.cause = _SEMIDEFINITE if is_semidefinite else _CAUSES.get(outcome.status, "")
@@ -141,7 +146,7 @@ class Problem:
             return False
         diagonal = operator.entries("").diagonal if operator.has_entries else None
         space = operator.space(self.b.dtype)
-        return is_null_vector(operator, space, p.astype(space.dtype), diagonal)
+        return is_null_vector(operator, space, p.astype(space.dtype), diagonal, _NULL_EPSILONS)
 
     def _share_out_of_range(self, iteration: Iteration) -> float:
         """How much of b lies along a null vector that the run has met, or that A shows."""

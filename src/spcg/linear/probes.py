@@ -52,8 +52,10 @@ def rounding_of_product(operator: Operator, space: Space, x: NDArray, pattern: i
     return space.scaled(EPSILON[space.dtype.char] / 2, noise, noise)
 
 
-def is_null_vector(operator: Operator, space: Space, p: NDArray, diagonal: NDArray | None) -> bool:
-    """Whether pᵀAp and Ap vanish to working precision, once A is scaled to a unit diagonal."""
+def is_null_vector(
+    operator: Operator, space: Space, p: NDArray, diagonal: NDArray | None, epsilons: float = 100
+) -> bool:
+    """Whether pᵀAp and Ap vanish to so many ε, once A is scaled to a unit diagonal."""
     p = normalised(space, p)
     image = space.scaled(1 / operator.scale, product(operator, space, p))
     if diagonal is None:
@@ -61,7 +63,7 @@ def is_null_vector(operator: Operator, space: Space, p: NDArray, diagonal: NDArr
     else:
         root = np.sqrt(np.abs(diagonal) + (diagonal == 0)).astype(p.real.dtype)
         p, image = p * root, image / root
-    rounding, length = 100 * EPSILON[space.dtype.char], space.norm(p)
+    rounding, length = epsilons * EPSILON[space.dtype.char], space.norm(p)
     return (
         abs(space.dot(p, image)) <= rounding * length**2
         and space.norm(image) <= math.sqrt(rounding) * length
