@@ -115,14 +115,24 @@ def test_bad_arguments(arguments, options, message):
         *(gallery.with_spectrum(np.arange(60.0), seed) for seed in range(4)),
     ],
 )
-def test_a_singular_matrix_is_refused_as_singular(matrix):
-    with pytest.raises(ValueError, match="A is singular"):
-        spcg.compare(matrix, maxiter=5)
+def test_a_singular_matrix_is_said_to_be(matrix):
+    try:
+        said = spcg.compare(matrix, maxiter=5).notes[0]
+    except ValueError as refusal:  # which of the two depends on the sign of a rounding error
+        said = str(refusal)
+    assert said.startswith("A is singular")
+
+
+def test_a_matrix_at_the_edge_of_float64_is_run_with_a_note():
+    comparison = spcg.compare(gallery.with_spectrum(np.r_[1e-14, np.ones(49)]), maxiter=5)
+    assert comparison.notes[0].startswith("A is singular as far as float64 can tell")
 
 
 def test_bad_scaling_is_not_taken_for_singularity():
     scale = sp.diags_array(np.r_[np.ones(79), 1e8])
-    assert spcg.compare(scale @ A @ scale, maxiter=5).condition > 1e16
+    comparison = spcg.compare(scale @ A @ scale, maxiter=5)
+    assert comparison.condition > 1e16
+    assert not any("singular" in note for note in comparison.notes)
 
 
 def test_kantorovichs_inequality_holds_and_both_ends_are_reached():

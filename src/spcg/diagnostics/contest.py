@@ -40,7 +40,7 @@ class Contest:
         if not subject.symmetric:
             raise _unfit("not symmetric")
         self.extremes = ends = subject.extremes(EIGENVALUE_RTOL)
-        if self._is_singular():
+        if ends.singular:
             raise _unfit("singular as far as float64 can tell, not positive definite")
         if not ends.smallest.value > 0:
             raise _unfit(
@@ -56,11 +56,11 @@ class Contest:
         start = check_start(x0, self.b)
         self.x0 = np.zeros_like(self.b) if start is None else start
 
-    def _is_singular(self) -> bool:
-        """As `diagnose` judges: a λmin at the level of rounding counts only if scaling made it."""
-        ends, subject = self.extremes, self.subject
-        if ends.singular or not ends.with_rounded_entries().singular:
-            return ends.singular
+    def is_nearly_singular(self) -> bool:
+        """Whether λmin is at the level of rounding, and not only because A is badly scaled."""
+        subject = self.subject
+        if not self.extremes.with_rounded_entries().singular:
+            return False
         return subject.entries is None or subject.scaled_extremes().singular
 
     def _solve(self) -> tuple[NDArray, float]:

@@ -87,6 +87,8 @@ def compare(
     if (floor := 10 * contest.doubt / first_error) > rtol:
         rtol = 10.0 ** min(-1, math.ceil(math.log10(floor)))
         notes.append(f"The solution itself is known only well enough for a tolerance of {rtol:g}.")
+    if contest.is_nearly_singular():
+        notes.append("A is singular as far as float64 can tell, so κ and its rates mean little.")
     if ends.smallest.width > 0.05:
         notes.append(f"κ could not be settled: it may be well above {number(_condition(ends))}.")
 
