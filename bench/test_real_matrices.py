@@ -28,6 +28,7 @@ pyamg = pytest.importorskip("pyamg")
 
 RTOL = 1e-8
 LARGEST_ERROR = 0.01
+FLOOR = 1e-10  # of an error and its estimate, where they are compared
 PATIENCE = 10.0  # seconds for an iterative peer
 
 TABLE = Table("Real matrices, against the best peer for each", "matrix")
@@ -136,14 +137,16 @@ def test_solve(benchmark, path):
         to_beat = min(peers.values(), default=math.inf)
         peers[peer.__name__] = time_peer(peer, A, b, truth, to_beat)
     best = min(peers, key=peers.get)
-    ours = benchmark.stats["min"]
+    ours, error = benchmark.stats["min"], error_of(result.x, truth)
     benchmark.extra_info["seconds"] = {"spcg": ours, best: peers[best]}
     TABLE.add(
         name_of(path),
         {
             "route": result.preconditioner,
             "steps": result.iterations,
-            "error": f"{error_of(result.x, truth):.0e}",
+            "error": f"{error:.0e}",
+            "estimate": f"{result.error_estimate:.0e}",
+            "over the error": max(result.error_estimate, FLOOR) / max(error, FLOOR),
             "spcg": Seconds(ours),
             "best peer": best,
             "its time": Seconds(peers[best]),
