@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spcg._kernels import Csr
 from spcg.linear.driver import Driver
 from spcg.linear.goal import Goal, check_goal
 from spcg.linear.iteration import EPSILON
@@ -16,7 +15,13 @@ from spcg.linear.outcome import conclude
 from spcg.linear.result import Result
 from spcg.linear.system import set_up, solve_system
 from spcg.operators.checks import check_callback, check_start, check_vector
-from spcg.operators.operator import ForeignOperator, Operator, SparseOperator, as_operator
+from spcg.operators.operator import (
+    ForeignOperator,
+    Operator,
+    SparseOperator,
+    as_operator,
+    copied_rows,
+)
 from spcg.preconditioners.base import Preconditioner
 
 # The solves that a Solver's set-up is expected to serve.
@@ -233,10 +238,7 @@ class Solver:
 def _copied(operator: Operator) -> Operator:
     """The same matrix in memory of its own, so that it stays the one that was set up for."""
     if isinstance(operator, SparseOperator):
-        rows = operator.original
-        arrays = rows.data.copy(), rows.indices.copy(), rows.indptr.copy()
-        rows = Csr(*arrays, operator.shape, rows.bandwidth)
-        return SparseOperator(rows, operator.largest, operator.threads)
+        return SparseOperator(copied_rows(operator.original), operator.largest, operator.threads)
     if isinstance(operator, ForeignOperator) and operator.dense is not None:
         dense = operator.dense.copy()
         return ForeignOperator(dense.dot, len(dense), dense.dtype, operator.threads, dense)

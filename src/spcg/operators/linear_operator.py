@@ -9,11 +9,11 @@ import scipy.sparse.linalg
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from spcg._kernels import WIDEST_SPAN, Csr
+from spcg._kernels import WIDEST_SPAN
 from spcg._team import available_threads
 from spcg.operators.adapters import Action, adapt
 from spcg.operators.checks import check_sparse, contiguous, working_dtype
-from spcg.operators.operator import SparseOperator
+from spcg.operators.operator import SparseOperator, copied_rows
 
 # Between products the caller's BLAS runs, and our idle threads spin against its threads for
 # milliseconds. Only a product with this many entries for each further thread makes up for that.
@@ -64,8 +64,7 @@ class CompiledOperator(KernelOperator):
         threads = available_threads()
         rows, largest = check_sparse(A, "A", threads)
         # A copy, or later changes to A would show in some products and not in others.
-        arrays = rows.data.copy(), rows.indices.copy(), rows.indptr.copy()
-        self._operator = SparseOperator(Csr(*arrays, A.shape, rows.bandwidth), largest, threads)
+        self._operator = SparseOperator(copied_rows(rows), largest, threads)
         self._products = 0
         super().__init__(rows.dtype, A.shape)
 

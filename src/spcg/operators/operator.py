@@ -37,6 +37,12 @@ def safe_scale(magnitude: float, dtype: np.dtype) -> float:
     return 1.0 if magnitude == 0 or 1 / limit < magnitude < limit else power_of_two(magnitude)
 
 
+def copied_rows(rows: Csr) -> Csr:
+    """The same matrix in memory of its own, which no later change to the user's can reach."""
+    arrays = rows.data.copy(), rows.indices.copy(), rows.indptr.copy()
+    return Csr(*arrays, (rows.rows, rows.columns), rows.bandwidth)
+
+
 class Operator:
     """What the solvers need of A.
 
