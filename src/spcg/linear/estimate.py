@@ -44,8 +44,8 @@ DEEP_RESIDUAL = 1e-3
 CHEAP_WORK = 2_000_000
 # It cuts a random residual to this share of one entry, which no eigenvector is likely to be under.
 SEARCH_DEPTH = 0.03
-# It has as many steps as the solve took. One for a loose `etol` is too short to go by.
-SEARCH_STEPS_FOR_ETOL = 300
+# It has as many steps as the solve took, and these besides where that is too few to go by.
+LONG_SEARCH = 300
 HIDDEN = 30  # how many times less an eigenvalue must be than those met, to have been hidden
 
 
@@ -147,18 +147,20 @@ class Estimator:
         side, steps = leg.recurrence, iteration.steps + 4
         side.aim(SEARCH_DEPTH / math.sqrt(operator.shape[0]) * side.norm())
         spectrum.is_searched = True
-        if self.diagonal is not None and space.reduction is None:
-            spectrum.explore(side, steps, met)
-            if spectrum.had_hidden or steps >= has_etol * SEARCH_STEPS_FOR_ETOL:
-                return
+        is_inspected_whole = self.diagonal is not None and space.reduction is None
+        found = spectrum if is_inspected_whole else copy(spectrum)
+        found.explore(side, steps, met)
+        if is_inspected_whole and (found.had_hidden or not has_etol):
+            return
         # A longer search, or one of an A that was not inspected whole, also meets any null vector
         # that went unfound. x has no error along that, so only a true solution counts as evidence.
-        further = copy(spectrum)
-        further.explore(side, max(steps, has_etol * SEARCH_STEPS_FOR_ETOL), met)
+        if has_etol or found.had_hidden:
+            found = copy(found)
+            found.explore(side, LONG_SEARCH, met)
         if side.halted() == Halt.REACHED and not is_null_vector(
             operator, space, leg.in_users_order(side.x), self.diagonal
         ):
-            self._spectrum = further
+            self._spectrum = found
 
     def estimate(self, iteration: Iteration, hurried: bool = False) -> Estimate:
         """The error of the iteration's x. If `hurried`, it takes as few steps as it can."""
