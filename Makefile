@@ -40,7 +40,7 @@ oldest: $(VENV)/.group-dist
 	build/oldest/bin/python -m pytest $(TESTS)
 
 # The tests on a separate build with bounds checks and AddressSanitizer; needs GCC on Linux.
-# The sanitizer's address space does not fit under the one test's memory cap.
+# The sanitizer's address space does not fit under one test's memory cap, and it hangs Chromium.
 sanitize: $(VENV)/.group-test
 	$(PYTHON) -m venv --without-pip build/sanitize
 	$(VENV)/bin/python -m pip --python build/sanitize install --quiet --group build --group test
@@ -50,7 +50,7 @@ sanitize: $(VENV)/.group-test
 		-Csetup-args=-Doptimization=1 -Csetup-args=-Db_lundef=false
 	LD_PRELOAD="$$(cc -print-file-name=libasan.so) $$(cc -print-file-name=libstdc++.so.6)" \
 		ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
-		build/sanitize/bin/python -m pytest -k 'not under_a_memory_cap' $(TESTS)
+		build/sanitize/bin/python -m pytest -k 'not under_a_memory_cap and not a_browser' $(TESTS)
 
 # Ten minutes for each target; needs Clang.
 fuzz: build $(VENV)/.group-fuzz
