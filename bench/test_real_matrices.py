@@ -1,8 +1,8 @@
-"""`spcg.solve` on real matrices, against the best of three peers picked with hindsight.
+"""Real matrices: `solve` against the best of three peers in hindsight, and κ from `diagnose`.
 
     export SPCG_CACHE=~/matrices
     xargs -n1 spcg fetch < bench/real_matrices.txt
-    MATRICES=~/matrices pytest bench/test_real_matrices.py
+    make bench BENCH=bench/test_real_matrices.py MATRICES=$SPCG_CACHE
 
 Set-up is included, rtol is 1e-8, and b = Ax for a random x. An iterative peer counts only if its x
 is within 1% of that one. Each matrix's peers are timed right after spcg.
@@ -32,6 +32,7 @@ FLOOR = 1e-10  # of an error and its estimate, where they are compared
 PATIENCE = 10.0  # seconds for an iterative peer
 
 TABLE = Table("Real matrices, against the best peer for each", "matrix")
+CONDITIONS = Table("Real matrices: κ from diagnose, and its difference from ARPACK's", "matrix")
 
 
 def name_of(path):
@@ -56,9 +57,13 @@ def scipy_cg(A, b, M, deadline):
     return None if info else x
 
 
-def superlu(A, b, deadline):
+def factorised(A):
     options = {"SymmetricMode": True}
-    return sla.splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(b)
+    return sla.splu(A.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
+def superlu(A, b, deadline):
+    return factorised(A).solve(b)
 
 
 def scipy_jacobi(A, b, deadline):
@@ -153,3 +158,23 @@ def test_solve(benchmark, path):
             "speed-up": Ratio(peers[best] / ours),
         },
     )
+
+
+def condition_by_arpack(A, factor, scales):
+    """κ of A over `scales` on both sides: its largest eigenvalue times that of its inverse."""
+    maps = (lambda v: A @ (v / scales) / scales), (lambda v: scales * factor.solve(scales * v))
+    operators = (sla.LinearOperator(A.shape, apply, dtype=A.dtype) for apply in maps)
+    return math.prod(float(sla.eigsh(each, 1, tol=1e-3)[0][0]) for each in operators)
+
+
+@pytest.mark.parametrize("path", matrix_files())
+def test_diagnose(path):
+    A = spcg.io.read_matrix(path)
+    A = A.astype(np.promote_types(A.dtype, float))
+    diagnosis, factor = spcg.diagnose(A), factorised(A)
+    for name, scales in {"none": 1.0, "jacobi": np.sqrt(A.diagonal().real)}.items():
+        expected = condition_by_arpack(A, factor, scales)
+        found = float(diagnosis.spectra[name].condition)
+        cells = {f"κ, {name}": found, f"difference, {name}": f"{found / expected - 1:+.2%}"}
+        CONDITIONS.add(name_of(path), cells)
+        assert expected > 1e12 or found == pytest.approx(expected, rel=0.05)
