@@ -63,7 +63,7 @@ typedef struct {
     int row_count, narrow, is_complex;
 } SlicedRows;
 
-/* Rows of 3 × 3 blocks, one for each node. A block has nine values, by rows, and a first column. */
+/* A row of 3 × 3 blocks for each node. A block has nine values, by rows, and a first column. */
 typedef struct {
     const void *values; /* followed by one spare real */
     const int32_t *columns;
