@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
 
 ctypedef fused index_t:
     int32_t
@@ -108,6 +108,11 @@ cdef inline Py_ssize_t tile_count(Py_ssize_t rows) noexcept nogil:
 
 cdef inline Py_ssize_t tile_end(Py_ssize_t tile, Py_ssize_t rows) noexcept nogil:
     return min((tile + 1) * TILE, rows)
+
+
+cdef inline Py_ssize_t sampled_row(uint64_t draw, Py_ssize_t rows) noexcept nogil:
+    """By Fibonacci hashing: an even stride could keep step with a grid and miss its edges."""
+    return ((draw * 0x9E3779B97F4A7C15ULL) >> 20) % rows
 
 
 cdef class Space:

@@ -66,7 +66,7 @@ INLINE vector weighted(const REAL *diagonal, vector v, ptrdiff_t at, ptrdiff_t l
     return v * weight;
 }
 
-/* A coefficient of a single real vector. */
+/* `coefficients` for a single real vector, whose parts the compiler can keep in one register. */
 INLINE Lanes NAME(alike)(double value)
 {
     Lanes lanes;

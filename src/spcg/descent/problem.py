@@ -23,9 +23,9 @@ from spcg.preconditioners.resolve import NONE, Preconditioning
 
 DEFAULT_MAXITER = 100_000
 
-# Where CG's advice would not fit.
 # Few, since in single precision a hundred would take in the eigenvalues of everyday matrices.
 _NULL_EPSILONS = 4
+# Where CG's advice would not fit.
 _CAUSES = {
     Status.MAX_ITERATIONS: "Raise maxiter, or use CG, which needs far fewer steps.",
     Status.DIVERGED: "The residual grew without bound: shorten the steps, and check that A is "

@@ -13,7 +13,7 @@ from libc.stdint cimport UINT32_MAX, int32_t, int64_t, uint32_t, uint64_t
 
 from spcg._kernels cimport (
     GROUP, TILE, Csr, DiagonalRows, Matrix, Sweep, UniformDiagonal, VaryingDiagonal, address,
-    index_t, leaves_for, prefetch, real_t, tile_count, tile_end,
+    index_t, leaves_for, prefetch, real_t, sampled_row, tile_count, tile_end,
 )
 from spcg._team cimport run_team, share_start, team_size
 
@@ -377,8 +377,7 @@ def as_diagonals(Csr source, int threads, double rival=SLICED_ENTRY_COST):
         return None
     plan.source, plan.symmetric = source, True
     for draw in range(1, min(SAMPLED_ROWS, rows // 8) + 1):
-        # Fibonacci hashing: an even stride could keep step with the grid and miss its edges.
-        if not plan.sample(((draw * 0x9E3779B97F4A7C15ULL) >> 20) % rows):
+        if not plan.sample(sampled_row(draw, rows)):
             return None
     if not (plan.sample(0) and plan.sample(rows - 1)) or plan.count == 0:
         return None

@@ -11,7 +11,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint64_t
 
 from spcg._kernels cimport (
-    BlockRows, Csr, CsrRows, Kernel, address, index_t, leaves_for, prefetch, real_t,
+    BlockRows, Csr, CsrRows, Kernel, address, index_t, leaves_for, prefetch, real_t, sampled_row,
 )
 from spcg._team cimport run_team, share_start, team_size
 
@@ -302,8 +302,7 @@ cdef double sampled_fill(const index_t* indices, const index_t* indptr, Py_ssize
     cdef double unused[9]
     cdef Walk walk
     for draw in range(1, SAMPLED_NODES + 1):
-        # Fibonacci hashing: an even stride could keep step with a grid.
-        node = ((draw * 0x9E3779B97F4A7C15ULL) >> 20) % nodes
+        node = sampled_row(draw, nodes)
         walk = begin_walk(indptr + 3 * node, False)
         while (column := next_block(&walk, <double*>NULL, indices, unused)) >= 0:
             blocks += 1

@@ -25,7 +25,7 @@ BLOCK_COST, MOST_BLOCK_FILL = 0.7, 1.7
 
 
 def fastest_kernel(matrix: Csr, threads: int) -> Kernel:
-    """The quickest storage for single vectors that keeps the matrix's order."""
+    """The quickest storage for single vectors that has tiles and keeps the matrix's order."""
     return as_diagonals(matrix, threads) or as_slices(matrix, threads) or matrix
 
 
