@@ -118,8 +118,8 @@ def _read_text(source: Source, request: Request, head: bytes) -> Contents:
         hypre,
         octave,
         petsc_text,
-        table,
         table_matrix,
+        table_text,
         table_vectors,
     )
 
@@ -144,8 +144,8 @@ def _read_text(source: Source, request: Request, head: bytes) -> Contents:
             1,
         )
     if request.role is Role.VECTORS:
-        return table_vectors.read(source, table.read(source), request)
-    return table_matrix.read(source, table.read(source))
+        return table_vectors.read(source, table_text.read(source), request)
+    return table_matrix.read(source, table_text.read(source))
 
 
 def _refuse_unsupported(source: Source, head: bytes) -> None:
