@@ -57,6 +57,15 @@ def floating_inclusions(m, contrast):
     return sp.csr_array(sum(D.T @ sp.diags_array(weights.ravel()) @ D for D, weights in parts))
 
 
+def layers(m, count, contrast):
+    """Diffusion through layers that conduct well and badly in turn, fixed at the first."""
+    k = np.where(np.arange(m) * count // m % 2, 1 / contrast, 1.0)
+    D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(m - 1, m))
+    across = D.T @ sp.diags_array(2 / (1 / k[1:] + 1 / k[:-1])) @ D
+    across += sp.diags_array(2.0 * (np.arange(m) == 0))
+    return sp.csr_array(sp.kron(across, sp.eye_array(m)) + sp.kron(sp.diags_array(k), D.T @ D))
+
+
 def shuffled(A):
     order = np.random.default_rng(1).permutation(A.shape[0])
     return sp.csr_array(A[order][:, order])

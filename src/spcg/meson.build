@@ -20,6 +20,7 @@ modules = [
   '_kernels',
   '_team',
   'descent/_descents',
+  'krylov/_basis',
   'krylov/_minres',
   'krylov/_one_reduction',
   'krylov/_recurrence',

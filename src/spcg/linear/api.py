@@ -10,10 +10,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from spcg.linear.messages import conclude
 from spcg.linear.nullspace import check_nullspace
+from spcg.linear.recycling import Recycler
 from spcg.linear.result import Result
 from spcg.linear.system import EXPECTED_SOLVES, System
 from spcg.linear.tolerances import Tolerances, check_tolerances
-from spcg.operators.checks import check_callback, check_start, check_vector
+from spcg.operators.checks import check_callback, check_count, check_start, check_vector
 from spcg.operators.operator import (
     MatrixFreeOperator,
     Operator,
@@ -128,6 +129,10 @@ class Solver:
         As for `solve`. Its entries are copied: later changes reach the solver only by `update`.
     M, nullspace, threads
         As for `solve`. ``"auto"`` spends more on the set-up than it would for a single solve.
+    recycle : int
+        The most vectors to keep from earlier solves; 20 suits most sequences. Each solve then
+        starts from `x0` plus their best combination, and long solves deflate the slow modes that
+        earlier ones found. With 0, no solve starts from the results of another.
 
     Examples
     --------
@@ -138,6 +143,14 @@ class Solver:
     >>> solver.update(2 * A)
     >>> np.allclose(solver.solve(b, x0=x).x, x / 2)
     True
+
+    A load that combines earlier ones needs no step:
+
+    >>> solver = spcg.Solver(A, "jacobi", recycle=20)
+    >>> loads = b, np.arange(400.0)
+    >>> steps = [solver.solve(load, rtol=1e-10).iterations for load in loads]
+    >>> solver.solve(3 * loads[0] + loads[1]).iterations
+    0
     """
 
     def __init__(
@@ -147,8 +160,9 @@ class Solver:
         *,
         nullspace: ArrayLike | None = None,
         threads: int | None = None,
+        recycle: int = 0,
     ) -> None:
-        started = time.perf_counter()
+        started, self._recycler = time.perf_counter(), Recycler(check_count(recycle, "recycle"))
         operator, self._threads = _copied(as_operator(A, threads=threads)), threads
         null_vectors = check_nullspace(nullspace, operator.shape[0])
         self._system = System(operator, M, null_vectors, EXPECTED_SOLVES)
@@ -180,7 +194,7 @@ class Solver:
         b, x0, tolerances = _check_problem(
             system.operator, b, x0, rtol, atol, etol, maxiter, callback
         )
-        outcome = system.solve(b, x0, tolerances, callback)
+        outcome = self._recycler.solve(system, b, x0, tolerances, callback)
         return conclude(outcome, tolerances, self._setup_seconds, time.perf_counter() - started)
 
     def update(self, A: Any) -> None:
@@ -189,6 +203,7 @@ class Solver:
         If the pattern has changed, as when a sum drops an entry that became zero, the set-up is
         done afresh. A preconditioner from `spcg.preconditioners` is rebuilt with its options; any
         other M is kept as it is. The vectors of `nullspace` must still be null vectors.
+        Recycled vectors are kept.
 
         Parameters
         ----------
@@ -233,7 +248,7 @@ class Solver:
         return LinearOperator(A.shape, apply, apply, apply, A.dtype, apply)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A's arrays and the options. The set-up is done again on loading."""
+        """A's arrays, the options and the recycled vectors. The set-up is done again on loading."""
         system = self._system
         return {
             "version": STATE_VERSION,
@@ -241,12 +256,16 @@ class Solver:
             "M": system.M,
             "nullspace": system.null_vectors,
             "threads": self._threads,
+            "recycle": self._recycler.capacity,
+            "recycled": self._recycler.saved(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, type(self))
         options = {name: state[name] for name in ("M", "nullspace", "threads")}
-        Solver.__init__(self, matrix_from_state(state["matrix"]), **options)
+        matrix = matrix_from_state(state["matrix"])
+        Solver.__init__(self, matrix, **options, recycle=state.get("recycle", 0))
+        self._recycler.restore(state.get("recycled", []))
 
     def __repr__(self) -> str:
         operator, name = self._system.operator, self._system.preconditioner

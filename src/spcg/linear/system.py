@@ -74,10 +74,15 @@ class System:
         return System(operator, self.M, self.null_vectors, self._solves, self._builders, earlier)
 
     def solve(
-        self, b: NDArray, x0: NDArray | None, tolerances: Tolerances, callback: Callback | None
+        self,
+        b: NDArray,
+        x0: NDArray | None,
+        tolerances: Tolerances,
+        callback: Callback | None,
+        setup: Setup | None = None,
     ) -> Outcome:
-        """Solve for a checked b and x0, of one column or several."""
-        setup = self.setup(b.dtype)
+        """Solve for a checked b and x0, of one column or several; by default with its set-up."""
+        setup = setup or self.setup(b.dtype)
         outcome = _solve(setup, b, x0, tolerances, callback)
         if self._needs_double(setup, outcome, tolerances):
             setup = self.setup(np.promote_types(b.dtype, np.float64))

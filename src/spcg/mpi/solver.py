@@ -94,6 +94,8 @@ class Solver:
         As for `solve`. Its entries are copied: later changes reach the solver only by `update`.
     comm, M, nullspace, threads, one_reduction
         As for `solve`. ``"auto"`` spends more on the set-up than it would for a single solve.
+    recycle : int
+        As for `spcg.Solver`, and the same on every rank.
 
     Examples
     --------
@@ -113,11 +115,12 @@ class Solver:
         nullspace: ArrayLike | None = None,
         threads: int | None = None,
         one_reduction: bool = False,
+        recycle: int = 0,
     ) -> None:
         self._ranks = ranks = ranks_of(comm)
         with ranks.guarded():
             self._system = DistributedSystem(
-                A_rows, ranks, M, nullspace, threads, one_reduction, EXPECTED_SOLVES
+                A_rows, ranks, M, nullspace, threads, one_reduction, EXPECTED_SOLVES, recycle
             )
 
     def solve(

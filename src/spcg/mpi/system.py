@@ -7,6 +7,7 @@ import numpy as np
 
 from spcg.linear import events
 from spcg.linear.outcome import Outcome
+from spcg.linear.recycling import Recycler
 from spcg.linear.selection import Builders
 from spcg.linear.system import System
 from spcg.linear.tolerances import Tolerances, check_tolerances
@@ -14,7 +15,7 @@ from spcg.mpi import arguments
 from spcg.mpi.amg.preconditioner import DistributedAMG
 from spcg.mpi.operator import check_rows
 from spcg.mpi.ranks import Ranks
-from spcg.operators.checks import check_threads
+from spcg.operators.checks import check_count, check_threads
 from spcg.preconditioners import Jacobi
 from spcg.preconditioners.resolve import NAMES
 
@@ -42,12 +43,15 @@ class DistributedSystem:
         threads: Any,
         one_reduction: Any,
         solves: float,
+        recycle: Any = 0,
     ) -> None:
         started, self.ranks = time.perf_counter(), ranks
         with ranks.together():
             M, one_reduction = check_preconditioner(M), bool(one_reduction)
             threads = ranks.threads if threads is None else check_threads(threads)
-        arguments.require_agreement(ranks, M=M, one_reduction=one_reduction)
+            recycle = check_count(recycle, "recycle")
+        arguments.require_agreement(ranks, M=M, one_reduction=one_reduction, recycle=recycle)
+        self._recycler = Recycler(recycle)
         self.operator = check_rows(rows, ranks, threads, solves > 1, one_reduction)
         vectors = arguments.check_optional_part(nullspace, "nullspace", self.operator)
         if vectors is not None:
@@ -94,7 +98,7 @@ class DistributedSystem:
         wanted = wanted._replace(is_default=not ranks.any(not wanted.is_default))
         self._prepare(b.dtype)
         started = time.perf_counter()
-        outcome = self.shared.solve(b, x0, wanted, callback)
+        outcome = self._recycler.solve(self.shared, b, x0, wanted, callback)
         if operator.shape[0] > MIN_NOTED_SIZE and operator.halo_share > 0.5:
             outcome = outcome.noting(events.WideHalo(operator.halo_share))
         return outcome, wanted, self._setup_seconds, time.perf_counter() - started

@@ -7,11 +7,24 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.sparse.linalg import spsolve
-from spreading import LAST, LAYOUTS, RANK, SIZE, WORLD, distance, everyones, gathered, own, solve
+from spreading import (
+    LAST,
+    LAYOUTS,
+    RANK,
+    SIZE,
+    WORLD,
+    distance,
+    everyones,
+    gathered,
+    own,
+    refusal,
+    solve,
+)
 from systems import (
     DTYPES,
     floating_inclusions,
     grid,
+    layers,
     line,
     neumann,
     noise,
@@ -237,6 +250,21 @@ def check_a_solver_keeps_its_matrix_until_it_is_updated():
         solver.update(local)
         assert distance(gathered(solver.solve((A @ x)[rows])).x, x / 2) < 1e-7
     assert f"100 unknowns on {SIZE} rank" in repr(solver)
+
+
+def check_recycling_takes_the_steps_of_one_process():
+    A, loads = layers(24, 6, 1e5), noise(4, 576)
+    for M, layout in (("jacobi", "first empty"), ("amg", "uneven")):
+        rows, serial = own(576, layout), spcg.Solver(A, M, recycle=12)
+        solver = spcg.mpi.Solver(A[rows], M=M, recycle=12, one_reduction=True)
+        for b in loads:
+            result = gathered(solver.solve(b[rows]))
+            assert distance(result.x, spsolve(A, b)) < 1e-7
+            assert result.iterations <= 1.2 * serial.solve(b).iterations + 8
+        solver.update(2 * A[rows])
+        assert gathered(solver.solve(b[rows], rtol=1e-7)).iterations == 0
+    error = refusal(lambda: spcg.mpi.Solver(A[rows], recycle=-1 if RANK == LAST else 4))
+    assert "recycle must be at least 0" in str(error)
 
 
 def check_threads_default_to_the_share_of_the_cores():

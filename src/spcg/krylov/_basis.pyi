@@ -1,0 +1,13 @@
+from collections.abc import Sequence
+
+from numpy.typing import NDArray
+
+from spcg._kernels import Kernel, Space
+
+class Basis:
+    def __init__(self, space: Space, vectors: Sequence[NDArray]) -> None: ...
+    def inner(self, others: Sequence[NDArray]) -> NDArray: ...
+    def combined(self, C: NDArray) -> list[NDArray]: ...
+
+class Augmented(Kernel):
+    def __init__(self, space: Space, M: Kernel | None, vectors: Sequence[NDArray]) -> None: ...
