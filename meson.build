@@ -6,6 +6,12 @@ project(
 
 py = import('python').find_installation(pure: false)
 cc = meson.get_compiler('c')
+if cc.get_id() not in ['gcc', 'clang', 'intel-llvm']
+  error(
+    'spcg is written with the vector extensions of GCC and Clang, which', cc.get_id(), 'lacks.',
+    'Set CC to gcc or clang; on Windows, to the gcc of MinGW-w64.',
+  )
+endif
 openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
 maths = cc.find_library('m', required: false)
 

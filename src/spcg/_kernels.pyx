@@ -30,7 +30,7 @@ cdef enum:
 TILE_ROWS = TILE
 WIDEST_SPAN = LANES
 
-cdef tuple INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+cdef tuple INSTRUCTION_SETS = ("portable", "avx2", "avx512", "neon")
 cdef const SimdTable* const* tables
 
 

@@ -1,7 +1,14 @@
 # The innermost loops, once for each instruction set; dispatch.c picks among them at run time.
 instruction_sets = {'portable': []}
 if host_machine.cpu_family() == 'x86_64'
-  instruction_sets += {'avx2': ['-mavx2'], 'avx512': ['-mavx512f']}
+  # On Windows GCC cannot align the stack to a wide vector, and yet spills with aligned moves
+  # (its bug 54412). An assembler that cannot replace them leaves only the portable loops.
+  is_mingw = host_machine.system() == 'windows' and cc.get_id() == 'gcc'
+  unaligned = is_mingw ? ['-Wa,-muse-unaligned-vector-move'] : []
+  instruction_sets += {'avx2': ['-mavx2'] + unaligned, 'avx512': ['-mavx512f'] + unaligned}
+elif host_machine.cpu_family() == 'aarch64' and host_machine.endian() == 'little'
+  # GCC's first scheduling pass hoists loads until the sums no longer fit in the registers.
+  instruction_sets += {'neon': ['-DUSE_NEON'] + cc.get_supported_arguments('-fno-schedule-insns')}
 endif
 simd = []
 built = []
@@ -72,7 +79,7 @@ foreach module : modules
     parts[-1],
     module + '.pyx',
     cython_args: '--shared=spcg._cython_support',
-    dependencies: [openmp, maths],
+    dependencies: module == '_team' ? openmp : maths,
     include_directories: ['.', '_simd'],
     link_with: module == '_kernels' ? dispatch : [],
     subdir: 'spcg' / import('fs').parent(module),

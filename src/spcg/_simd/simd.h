@@ -106,7 +106,7 @@ typedef struct {
 } SimdTable;
 
 /* An instruction set's tables for float and for double; NULL if this build or processor lacks it. */
-enum { PORTABLE, AVX2, AVX512, INSTRUCTION_SETS };
+enum { PORTABLE, AVX2, AVX512, NEON };
 const SimdTable *const *spcg_simd(int instruction_set);
 
 #endif

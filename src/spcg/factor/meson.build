@@ -3,7 +3,7 @@
 dense_tables = []
 foreach name, flags : instruction_sets
   if cc.has_multi_arguments(flags)
-    fused = ['-ffp-contract=fast'] + (name == 'portable' ? [] : ['-mfma'])
+    fused = ['-ffp-contract=fast'] + (name.startswith('avx') ? ['-mfma'] : [])
     dense_tables += static_library(
       'dense_' + name, '_dense/dense.c', c_args: flags + fused + ['-DTABLES=dense_' + name],
     )

@@ -7,7 +7,8 @@
 #include <xmmintrin.h>
 #endif
 
-extern const DenseKernels *const dense_portable[], *const dense_avx2[], *const dense_avx512[];
+extern const DenseKernels *const dense_portable[], *const dense_avx2[], *const dense_avx512[],
+    *const dense_neon[];
 
 const DenseKernels *const *spcg_dense_kernels(const char *instruction_set)
 {
@@ -16,6 +17,9 @@ const DenseKernels *const *spcg_dense_kernels(const char *instruction_set)
 #endif
 #ifdef HAVE_AVX2
     if (!strcmp(instruction_set, "avx2") && __builtin_cpu_supports("fma")) return dense_avx2;
+#endif
+#ifdef HAVE_NEON
+    if (!strcmp(instruction_set, "neon")) return dense_neon;
 #endif
     return dense_portable;
 }
