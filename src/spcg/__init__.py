@@ -4,6 +4,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
+from spcg._cores import load_openmp as _load_openmp
+
 if _TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
@@ -43,7 +45,9 @@ __all__ = [
     "spsolve",
 ]
 
-# Everything loads on first use, so that `spcg --help` need not wait for SciPy. A name that is
+_load_openmp()
+
+# All else loads on first use, so that `spcg --help` need not wait for SciPy. A name that is
 # not listed here is a submodule.
 _HOMES = {
     "AccuracyWarning": "spcg.linear.result",

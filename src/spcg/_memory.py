@@ -1,4 +1,4 @@
-"""How much more memory this process may take."""
+"""How much memory this process may take, in all and on top of what it has."""
 
 import math
 import os
@@ -6,61 +6,66 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
-PROC, CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
-# For each version of control groups: its folder, and the names of the limit, the use and the part
-# of that which is file cache.
-CGROUP_FILES = {
-    "": ("", "memory.max", "memory.current", "file"),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
-}
+from spcg import _cgroups
+
+PROC = Path("/proc")
+
+
+def total_bytes() -> int:
+    """The least of what the machine, the control groups and the resource limits allow."""
+    return min([_installed_bytes(), *(limit for limit, _ in _resource_limits())])
 
 
 def available_bytes() -> float:
     """The least of what the machine, the control groups and the resource limits have left."""
-    return min([*_of_machine(), *_of_control_groups(), *_of_resource_limits()], default=math.inf)
+    left = [*_left_on_machine(), *_cgroups.memory_left(), *_left_of_resource_limits()]
+    return min(left, default=math.inf)
+
+
+def physical_bytes() -> int | None:
+    """The machine's memory, if the system tells."""
+    if sys.platform != "win32":
+        with suppress(OSError, ValueError):
+            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return None
+
+
+@cache
+def _installed_bytes() -> int:
+    return min([physical_bytes() or sys.maxsize, *_cgroups.memory_limits()])
 
 
 def _field(path: Path, name: str) -> int:
     """A number from a file of names and values, in bytes; ValueError if it is not there."""
-    found = re.search(rf"^{name}:?\s+(\d+)( kB)?", path.read_text(), re.MULTILINE)
+    found = re.search(rf"^{name}:?\s+(\d+)( kB)?", path.read_text("latin-1"), re.MULTILINE)
     if found is None:
         raise ValueError(name)
     return int(found[1]) * (1024 if found[2] else 1)
 
 
-def _of_machine() -> Iterator[int]:
+def _left_on_machine() -> Iterator[int]:
     try:
         yield _field(PROC / "meminfo", "MemAvailable") + _field(PROC / "meminfo", "SwapFree")
     except (OSError, ValueError):
-        with suppress(AttributeError, OSError, ValueError):
-            yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if physical := physical_bytes():
+            yield physical
 
 
-def _of_control_groups() -> Iterator[int]:
-    """A limit on any group above this process's holds too. File cache is given up on demand."""
-    try:
-        lines = (PROC / "self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        for controller in CGROUP_FILES.keys() & controllers.split(","):
-            root, limit, used, cache = CGROUP_FILES[controller]
-            own = Path(group.lstrip("/"))
-            for folder in (CGROUPS / root / each for each in (own, *own.parents)):
-                with suppress(OSError, ValueError):
-                    left = int((folder / limit).read_text()) - int((folder / used).read_text())
-                    yield left + _field(folder / "memory.stat", cache)
+def _left_of_resource_limits() -> Iterator[int]:
+    for limit, use in _resource_limits():
+        with suppress(OSError, ValueError):
+            limit -= _field(PROC / "self/status", use)
+        yield limit
 
 
-def _of_resource_limits() -> Iterator[int]:
-    if sys.platform == "win32":
-        return
-    import resource
+def _resource_limits() -> Iterator[tuple[int, str]]:
+    """Each limit that is set, and the name in /proc/self/status of what counts against it."""
+    if sys.platform != "win32":
+        import resource
 
-    for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        if (limit := resource.getrlimit(kind)[0]) > 0:
-            with suppress(OSError, ValueError):
-                limit -= _field(PROC / "self/status", name)
-            yield limit
+        for kind, use in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (limit := resource.getrlimit(kind)[0]) > 0:
+                yield limit, use

@@ -1,7 +1,10 @@
 /* The one place that starts threads. Included by _team.pyx alone, so its state exists once. */
 #ifdef _OPENMP
 #include <omp.h>
+#ifndef _WIN32
 #include <pthread.h>
+#include <sched.h>
+#endif
 
 /* Teams pay only while their members have cores. `balance` is the time that they have lately saved
  * over one thread; when it runs out, teams are halved for a while. No result depends on the size
@@ -15,13 +18,40 @@ static _Thread_local struct {
 static int gives_way = 1, is_forked_child;
 
 /* libgomp's threads do not survive a fork, and the child would wait for them for ever. */
-static void note_fork(void) { is_forked_child = 1; }
-static void team_initialise(void) { pthread_atfork(NULL, NULL, note_fork); }
+static void team_note_fork(void) { is_forked_child = 1; }
+
+static void team_initialise(void)
+{
+#ifndef _WIN32
+    pthread_atfork(NULL, NULL, team_note_fork);
+#endif
+}
+
+/* The places that OMP_PROC_BIND or OMP_PLACES has threads bound to; none if they may roam. */
+static int team_places(void)
+{
+    return omp_get_proc_bind() == omp_proc_bind_false ? 0 : omp_get_num_places();
+}
+static int place_size(int place) { return omp_get_place_num_procs(place); }
+static void list_place(int place, int *cores) { omp_get_place_proc_ids(place, cores); }
+
+static int count_cores(void)
+{
+    int placed = 0;
+    for (int place = team_places(); place--;) placed += place_size(place);
+#ifdef __linux__
+    cpu_set_t mask; /* LLVM's runtime would give the count from when it was loaded. */
+    if (!placed && !sched_getaffinity(0, sizeof mask, &mask)) return CPU_COUNT(&mask);
+#endif
+    const int cores = omp_get_num_procs();
+    return placed && placed < cores ? placed : cores;
+}
 
 static int team_available(void)
 {
-    const int asked = omp_get_max_threads(), cores = omp_get_num_procs();
-    return is_forked_child ? 1 : asked < cores ? asked : cores;
+    if (is_forked_child) return 1;
+    const int asked = omp_get_max_threads(), cores = count_cores();
+    return asked < cores ? asked : cores;
 }
 
 static void settle(double saved, double now, int size)
@@ -65,6 +95,10 @@ enum { HAS_OPENMP = 1 };
 
 static int gives_way;
 static void team_initialise(void) {}
+static void team_note_fork(void) {}
+static int team_places(void) { return 0; }
+static int place_size(int place) { return 0; }
+static void list_place(int place, int *cores) {}
 static int team_available(void) { return 1; }
 static void team_run(void (*share)(void *, int, int), void *job, int size, int may_shrink)
 {

@@ -1,9 +1,18 @@
 """Teams of OpenMP threads: how many to use, and running a job on them."""
 
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+
+from spcg._cgroups import within_quota
+
+
 cdef extern from "_team.h" nogil:
     bint HAS_OPENMP
     bint gives_way
     void team_initialise()
+    void team_note_fork()
+    int team_places()
+    int place_size(int place)
+    void list_place(int place, int* cores)
     int team_available()
     void team_run(Share share, void* job, int size, bint may_shrink)
 
@@ -47,8 +56,28 @@ cpdef int team_size(Py_ssize_t work, int threads) noexcept nogil:
 
 
 def available_threads():
-    """The threads that OMP_NUM_THREADS, threadpoolctl and the CPU affinity allow just now."""
-    return team_available()
+    """The threads that OMP_NUM_THREADS, threadpoolctl, the CPU affinity and quota allow now."""
+    return within_quota(team_available())
+
+
+def place_cores():
+    """The cores of all the places that OpenMP binds threads to; empty if it binds none."""
+    cdef set found = set()
+    cdef int* cores
+    cdef int place, at
+    for place in range(team_places()):
+        cores = <int*>PyMem_Malloc(place_size(place) * sizeof(int))
+        if cores == NULL:
+            raise MemoryError
+        list_place(place, cores)
+        found.update([cores[at] for at in range(place_size(place))])
+        PyMem_Free(cores)
+    return found
+
+
+def note_fork():
+    """Start no threads from now on: this process was forked before this module was loaded."""
+    team_note_fork()
 
 
 def give_way(bint enabled):

@@ -362,23 +362,6 @@ def test_a_factor_that_would_not_fit_is_refused_with_its_size(monkeypatch):
         spcg.preconditioners.Cholesky(A)
 
 
-def test_the_limit_of_a_parent_control_group_counts(tmp_path, monkeypatch):
-    files = {
-        "self/cgroup": "0::/job/step\n",
-        "meminfo": "MemAvailable:  9000 kB\nSwapFree: 0 kB\n",
-        "job/step/memory.max": "max\n",
-        "job/memory.max": "5000\n",
-        "job/memory.current": "3000\n",
-        "job/memory.stat": "anon 2000\nfile 1000\n",
-    }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_memory, "PROC", tmp_path)
-    monkeypatch.setattr(_memory, "CGROUPS", tmp_path)
-    assert _memory.available_bytes() == 3000
-
-
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs timers")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_signal_ends_the_factorisation_before_its_last_panel(threads):

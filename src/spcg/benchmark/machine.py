@@ -1,6 +1,5 @@
 """What a reader needs to know of the machine, to judge a timing or to repeat it."""
 
-import os
 import platform
 import re
 import subprocess
@@ -10,8 +9,10 @@ from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+from spcg._cores import core_count
 from spcg._display import counted, number
 from spcg._kernels import instruction_set
+from spcg._memory import physical_bytes
 from spcg._team import available_threads, has_openmp
 
 
@@ -50,13 +51,13 @@ def describe(threads: int | None) -> Machine:
     for package in ("spcg", "numpy", "scipy", "pyamg", "pypardiso", "cvxopt"):
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = core_count()
     return Machine(
         processor=_processor(),
         cores=cores,
-        memory_bytes=_memory_bytes(),
+        memory_bytes=physical_bytes(),
         system=platform.platform(),
-        threads=min(threads, cores or threads) if threads and has_openmp else available_threads(),
+        threads=min(threads, cores) if threads and has_openmp else available_threads(),
         instruction_set=instruction_set(),
         openmp=bool(has_openmp),
         versions=versions,
@@ -71,9 +72,3 @@ def _processor() -> str:
         if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
             return found[1]
     return platform.processor() or platform.machine()
-
-
-def _memory_bytes() -> int | None:
-    with suppress(AttributeError, ValueError, OSError):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return None

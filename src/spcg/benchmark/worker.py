@@ -10,6 +10,7 @@ import threading
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from spcg._cores import unbound
 from spcg._display import duration
 from spcg.benchmark.contenders import Answer, Contender
 from spcg.benchmark.problems import Problem
@@ -79,14 +80,15 @@ class Worker:
 
     def _start(self) -> Any:
         self._log = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "spcg.benchmark.stopwatch"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            env=self._environment,
-            start_new_session=True,  # Ctrl-C is for the harness alone.
-        )
+        with unbound():
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "spcg.benchmark.stopwatch"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._log,
+                env=self._environment,
+                start_new_session=True,  # Ctrl-C is for the harness alone.
+            )
         self._resources.callback(self._process.wait)
         self._resources.enter_context(self._process)
         self._resources.callback(self._process.kill)
@@ -95,7 +97,8 @@ class Worker:
     def _last_words(self) -> str:
         status = self._process.wait()
         if status < 0:
-            hint = " Memory may have run out." if status == -signal.SIGKILL else ""
+            is_killed = sys.platform != "win32" and status == -signal.SIGKILL
+            hint = " Memory may have run out." if is_killed else ""
             return f"Its process was ended by a signal: {signal.strsignal(-status)}.{hint}"
         self._log.seek(0)
         lines = self._log.read().decode(errors="replace").strip().splitlines()

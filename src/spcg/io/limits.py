@@ -2,23 +2,18 @@
 
 import os
 import re
-import sys
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 
+from spcg._memory import total_bytes
 from spcg.io.errors import FileError, quote
 
 # Small files of equal numbers compress without bound, so the ratio applies only beyond this.
 FREE_EXPANSION = 512 << 20
 FREE_EXPANSION_IF_SLOW = 16 << 20  # For text that Python takes apart.
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
 
 def max_memory() -> int:
     """Return the bytes that the contents of a file may take: by default, all there are."""
-    return _setting("SPCG_MAX_MEMORY") or _memory_of_process()
+    return _setting("SPCG_MAX_MEMORY") or total_bytes()
 
 
 def max_expansion() -> int:
@@ -52,21 +47,3 @@ def _setting(variable: str) -> int | None:
             "Set it to a positive number, such as 500 or 8G, or unset it."
         )
     return value
-
-
-def _memory_of_process() -> int:
-    if sys.platform == "win32":
-        return sys.maxsize
-    import resource
-
-    caps = [resource.getrlimit(cap)[0] for cap in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min([_memory_of_machine(), *(cap for cap in caps if cap > 0)])
-
-
-@cache
-def _memory_of_machine() -> int:
-    caps = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in _CGROUP_LIMITS:
-        with suppress(OSError, ValueError):
-            caps.append(int(Path(path).read_bytes()))
-    return min(caps)

@@ -1,11 +1,12 @@
 """Share the parsing of a large file among Python threads, which are safe after a fork."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, islice
 from typing import TypeVar
+
+from spcg._cores import core_count, unbind
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -13,9 +14,7 @@ Outcome = TypeVar("Outcome")
 
 def thread_count() -> int:
     """Return how many threads to use: one thread reads, and cannot feed more than eight."""
-    if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), 8)
-    return min(os.cpu_count() or 1, 8)
+    return min(core_count(), 8)
 
 
 def in_threads(work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
@@ -26,7 +25,7 @@ def in_threads(work: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterat
     if len(first) < 2 or threads == 1:
         yield from map(work, chain(first, tasks))
         return
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads, initializer=unbind) as pool:
         running: deque[Future[Outcome]] = deque()
         for task in chain(first, tasks):
             running.append(pool.submit(work, task))
