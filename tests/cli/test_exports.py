@@ -57,6 +57,7 @@ FORCES = np.array([1.5, -2, 0.25, 7, 3, -4.5])
         {"b": 2 * FORCES, "F": FORCES},
         {"F": FORCES.reshape(3, 2)},
         {"R": FORCES.reshape(3, 2)},
+        {"F": np.c_[1:7, FORCES][[3, 0, 5, 1, 2, 4]]},
     ],
 )
 def test_the_stored_load_that_was_passed_over_is_offered(spcg, loads):
@@ -64,6 +65,39 @@ def test_the_stored_load_that_was_passed_over_is_offered(spcg, loads):
     choice = re.search(r"after -b give (m\.mat[:\w]+)", spcg("solve", "m.mat").err)[1]
     assert spcg("solve", "m.mat", "-b", choice, "-o", "x.npy").status == 0
     assert_allclose(np.load("x.npy"), FORCES / 2)
+
+
+@pytest.mark.parametrize("words", ["", "-b m.mat", "-b m.mat:F"])
+def test_stored_nodes_and_forces_are_solved_only_as_the_user_chooses(spcg, words):
+    F = np.c_[1:7, FORCES]
+    Path("m.mat").write_bytes(matlab(K=2 * np.eye(6), F=F))
+    run = spcg("solve", "m.mat", *words.split())
+    assert run.status == 2
+    for choice, b in zip(re.findall(r"give (\S+\d)", run.err), (FORCES, F), strict=True):
+        assert spcg("solve", "m.mat", "-b", choice, "-o", "x.npy").status == 0
+        assert_allclose(np.load("x.npy"), b / 2)
+
+
+@pytest.mark.parametrize(
+    "loads", [{"b": np.c_[1:7, np.ones(6)]}, {"F": np.c_[FORCES, 1:7]}, {"F": np.eye(6, 2)}]
+)
+def test_several_stored_loads_are_solved(spcg, loads):
+    Path("m.mat").write_bytes(matlab(K=2 * np.eye(6), **loads))
+    assert spcg("solve", "m.mat", "-o", "x.npy").status == 0
+    assert_allclose(2 * np.load("x.npy"), *loads.values())
+
+
+def test_a_stored_list_of_loaded_rows_is_offered(spcg):
+    Path("m.mat").write_bytes(matlab(K=2 * np.eye(6), loads=np.array([[5, -9.0], [2, 3]])))
+    run = spcg("solve", "m.mat")
+    assert (run.status, "give m.mat:loads:2" in run.err) == (2, True)
+    assert spcg("solve", "m.mat", "-b", "m.mat:loads:2", "-o", "x.npy").status == 0
+    assert_allclose(np.load("x.npy"), [0, 1.5, 0, 0, -4.5, 0])
+
+
+def test_arrays_that_are_no_loads_leave_a_random_b(spcg):
+    Path("m.mat").write_bytes(matlab(K=2 * np.eye(8), B=np.ones((3, 6)), F=np.eye(3), b=0.3))
+    assert spcg("solve", "m.mat", "--json").json["right_hand_side"] == "manufactured"
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,12 @@ READ_WITH_A_NOTE = {
     "quoted commas": ('"1,5",4\n-2,"5,5"\n', TWO, "commas"),
     "semicolons": ("1,5;4\n-2;5,5\n", TWO, "commas"),
     "tabs": ("1,5\t4\n-2\t5,5\n", TWO, "commas"),
+    "thousands": ('"1,250.5"\n-2\n', [1250.5, -2], "thousands separator"),
+    "thousands points": ("-1.250.000,5;4\n2,5;5\n", [[-1250000.5, 4], [2.5, 5]], "thousands|comma"),
+    "thousands no-break": ("1\u202f250,5;4\n2;5\n", [[1250.5, 4], [2, 5]], "thousands|comma"),
+    "thousands apostrophe": ("1'250\n-2\n", [1250, -2], "thousands separator"),
+    "code fence": ("```text\n1.5\n-2\n0.25\n```\n", ONE, "closing"),
+    "pandas or values": ("0,1\n1.5,4\n", [[0, 1], [1.5, 4]], "header that pandas writes"),
     "not finite": ("inf+1j\n2\n", [complex("inf+1j"), 2], "line 1: .* infinite"),
     "not a header": ("nan 1\n2 3\n", [[float("nan"), 1], [2, 3]], "line 1: .* NaN"),
     "pandas": (",0\n0,1.5\n1,-2.0\n2,0.25\n", ONE, "numbers the rows"),
@@ -54,7 +60,9 @@ READ_WITH_A_NOTE = {
 REFUSED = {
     "one or two": ("1,5\n2,5\n", "line 1: '1,5' is ambiguous"),
     "thousands": ("b\n1,250\n7\n", "line 2: a number such as 1,250"),
-    "thousands with a point": ('"1,250.5"\n', "line 1: '1,250.5' is not a number"),
+    "thousands in some": ('"1,250.5"\n"2,000"\n', "line 2: a number such as 1,250"),
+    "thousands points or columns": ("1,5\n1.250,5\n", "'1.250,5' is ambiguous"),
+    "no forces": ("node\tforce\n11\t\n25\t\n", "there are no values"),
     "thousands or columns": ("b\n1,250.5\n2,000.0\n", "line 2: '1,250.5' is ambiguous"),
     "thousands spaces": ("1 250,5\n2 000,0\n", "line 1: '1 250,5' is ambiguous"),
     "thousands no-break": ("1\xa0250\n2\xa0000\n", "line 1: '1\\xa0250' is not a number"),
@@ -169,6 +177,11 @@ PLAIN = "".join(f"{load}\n" for load in LOADS)
         "N4,7\nN3,0.25\nN1,1.5\nN2,-2\n",
         ",node,force\n0,N4,7\n1,N3,0.25\n2,N1,1.5\n3,N2,-2\n",
         "node,dir,force\n1,x,1.5\n1,y,-2\n2,x,0.25\n2,y,7\n",
+        "1 FX 1.5\n1 FY -2\n2 FX 0.25\n2 FY 7\n",
+        "0,1\n" + NUMBERED.replace(",7", ",7.0"),
+        "0\t1\n" + NUMBERED.replace(",", "\t"),
+        "0,1.5\n1,-2\n2,0.25\n3,7\n",
+        ",0,1\n0,2,-2.0\n1,1,1.5\n2,3,0.25\n3,4,7.0\n",
         "Node,X Location (m),Force (N)\n" + NUMBERED.replace(",", ",0.5,"),
     ],
 )
@@ -182,6 +195,15 @@ def test_one_load_among_other_lines_and_labels(file, contents):
     [
         ("node,dir,force\n2,y,5.5\n4,x,1.5\n", "line 2: column 'dir' gives directions"),
         ("2,FY,5.5\n", "as 'row,value'"),
+        ("1 FX 5.5\n", "column 2 gives directions as text, such as 'FX'"),
+        ("node,fx,fy\n2,1.5,5.5\n", "components at a node"),
+        ("Joint;Force X (N);Force Y (N)\n2;1.5;5.5\n", "components at a node"),
+        ("2 1.5 5.5\n", "components at a node"),
+        ("node,case,force\n" + NUMBERED.replace(",", ",9,"), "column 'case' is ambiguous"),
+        ("1 3\n4 2\n", "one vector that is wrapped"),
+        ("1.5 3\n4.5 2\n", "one vector that is wrapped"),
+        ("0,1\n3,5.5\n2,1.5\n", "line 1: this line is ambiguous"),
+        ("p,q\n1.5,\n3,4\n", "as the first, '1.5,'"),
         ("node,dir,force\n2,up,5.5\n", "gives directions"),
         ("node,dir,force\n1,y,1.5\n1,x,-2\n2,x,0.25\n2,y,7\n", "not in the order"),
         ("node,dir,force\n1,x,1.5\n1,-y,2\n2,x,0.25\n2,y,7\n", "signs"),
@@ -199,8 +221,8 @@ def test_lines_and_labels_that_leave_a_doubt(refusal, contents, cause):
 @pytest.mark.parametrize(
     ("contents", "titles", "last"),
     [
-        ("node,case,force\n" + NUMBERED.replace(",", ",9,"), "'case' and 'force'", LOADS),
-        ("node,fx,fy\n2,1.5,5.5\n", "'fx' and 'fy'", [0, 5.5, 0, 0]),
+        ("node,dead,wind\n2,1.5,5.5\n", "'dead' and 'wind'", [0, 5.5, 0, 0]),
+        ("row,fx,fy\n2,1.5,5.5\n", "'fx' and 'fy'", [0, 5.5, 0, 0]),
     ],
 )
 def test_the_columns_taken_as_loads_are_named(file, contents, titles, last):
@@ -218,9 +240,34 @@ def test_the_columns_taken_as_loads_are_named(file, contents, titles, last):
         "K,1,2\n1,4,-1.5\n2,-1.5,5\n",
         "node;1;2\n1;4;-1.5\n2;-1.5;5\n",
         "2\n4 -1.5\n-1.5 5\n",
+        "0,1,2\n0,0,4.0\n1,0,-1.5\n1,1,5.0\n",
+        "0,1,2\n1,1,4\n2,1,-1.5\n2,2,5\n",
+        "0,0,0,4\n1,1,0,-1.5\n2,1,1,5\n",
+        "1 1 1 4\n2 1 2 -1.5\n3 2 1 -1.5\n4 2 2 5\n",
+        "4 1 1\n-1.5 2 1\n5 2 2\n",
+        "4 0 0\n-1.5 1 0\n-1.5 0 1\n5 1 1\n",
         *(f"{counts}\n1 1 4\n2 1 -1.5\n2 2 5\n" for counts in ("2", "3", "2 3", "2 2")),
     ],
 )
 def test_matrices_under_a_corner_or_counts(file, contents):
     with pytest.warns(io.FileWarning):
         assert_array_equal(io.read_matrix(file(contents)).toarray(), [[4, -1.5], [-1.5, 5]])
+
+
+@pytest.mark.parametrize(
+    ("contents", "expected"),
+    [
+        ("0,1,2\n0,0,3\n0,0,1\n1,0,2\n1,1,5\n", [[4, 2], [2, 5]]),
+        ("1 1 1 4\n2 2 2 5\n", [[4, 0], [0, 5]]),
+        ("1 1 4 0\n2 2 5 0\n", [[4, 0], [0, 5]]),
+        ("1 1 1 4 0\n2 2 1 0 1\n3 1 2 0 -1\n4 2 2 5 0\n", [[4, -1j], [1j, 5]]),
+        ("0,1\n1.5,2.0\n3.0,4.0\n5.0,6.5\n", [[1.5, 2], [3, 4], [5, 6.5]]),
+    ],
+)
+def test_entries_are_told_from_headers_and_line_numbers(file, contents, expected):
+    with pytest.warns(io.FileWarning):
+        assert_array_equal(io.read_matrix(file(contents)).toarray(), expected)
+
+
+def test_a_first_line_like_a_header_is_kept_if_the_length_needs_it(file):
+    assert_array_equal(io.read_vector(file("0,1\n1.5,2.5\n"), 2), [[0, 1], [1.5, 2.5]])

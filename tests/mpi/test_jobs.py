@@ -48,6 +48,18 @@ def test_four_ranks_print_once_and_write_the_serial_answer():
     assert np.allclose(scipy.io.mmread("x.mtx").ravel(), noise(400), atol=1e-6)
 
 
+def test_ranks_refuse_as_one_process_does_and_the_remedies_work():
+    scipy.io.savemat("m.mat", {"K": grid(20), "F": np.c_[1:401, grid(20) @ noise(400)]})
+    spcg.io.write("two.mtx", np.c_[noise(400), np.ones(400)])
+    words = ["-m", "spcg", "solve", "m.mat", "-o", "x.npy", "--x0", "two.mtx"]
+    for remedy in (r"after (-b) give (\S+\d)", r"give (--x0) (\S+\d)"):
+        job = launching.run(2, *words)
+        assert job.returncode == 2
+        words += re.search(remedy, job.stderr).groups()
+    assert launching.run(2, *words).returncode == 0
+    assert np.allclose(np.load("x.npy"), noise(400))
+
+
 def test_ranks_take_selectors_sparse_loads_and_null_vectors():
     L, b = spcg.gallery.graph_laplacian(50, shift=0), np.zeros(50)
     b[[3, 41]] = 1.5, -1.5

@@ -44,7 +44,7 @@ def solve_together(job: SolveJob) -> ExitStatus:
             if ranks.rank == 0:
                 solving.check_outputs(job)
 
-        share = deal(matrix, ranks, is_vector=False)
+        share = deal(matrix, ranks, is_vector=False, needs_b=rhs is None)
         with ranks.together():
             _require_solvable(share)
         A, partition = balanced_rows(share, ranks, mirror)
@@ -53,6 +53,10 @@ def solve_together(job: SolveJob) -> ExitStatus:
             if name in settings:
                 vectors = deal(settings[name], ranks, True, share)
                 settings[name] = vector_rows(vectors, partition, role)
+        with ranks.together():
+            if "x0" in settings and ranks.rank == 0:
+                outline = System(sp.coo_array(share.shape, dtype=A.dtype), labels=share.labels)
+                loading.check_first_guess(job.settings["x0"], outline, settings["x0"], right.b)
         if "nullspace" in settings and settings["nullspace"].ndim == 1:
             settings["nullspace"] = settings["nullspace"][:, None]
         try:

@@ -1,5 +1,6 @@
 """From the files named on the command line to a system to work on."""
 
+import math
 import os
 import shlex
 import warnings
@@ -92,20 +93,42 @@ def load_vectors(path: str, system: io.System, role: str) -> NDArray:
 
 def load_first_guess(path: str, system: io.System) -> NDArray:
     """Read x0, which has a row for each column of the matrix."""
+    return load_vectors(path, _of_unknowns(system), "the first guess")
+
+
+def check_first_guess(path: str, system: io.System, x0: NDArray, b: NDArray) -> None:
+    """Refuse guesses that do not match the loads. Some of the rows of each will do."""
+    guesses, loads = (math.prod(each.shape[1:]) for each in (x0, b))
+    if guesses != loads:
+        remedy = "Give one column for each right-hand side, or leave out --x0"
+        raise refusal(
+            display_name(path),
+            f"the first guess has {counted(guesses, 'column')}, "
+            f"but the right-hand side has {loads:,}",
+            offer_one_vector(path, _of_unknowns(system), "--x0") if loads == 1 else remedy,
+        )
+    if x0.dtype.kind == "c" and np.result_type(system.matrix.dtype, b.dtype).kind != "c":
+        cause = "the first guess is complex, but the system is real"
+        raise refusal(display_name(path), cause, "Give a real one, or leave out --x0")
+
+
+def _of_unknowns(system: io.System) -> io.System:
+    """The system whose rows are this one's unknowns."""
     rows, columns = system.matrix.shape
-    return load_vectors(
-        path, system if rows == columns else io.System(system.matrix.T), "the first guess"
-    )
+    return system if rows == columns else io.System(system.matrix.T)
 
 
-def offer_one_vector(path: str, system: io.System, vectors: NDArray, flag: str) -> str:
-    """Say how to give one of the `vectors` that came from a path, by a selector that was tried."""
+def offer_one_vector(
+    path: str, system: io.System, flag: str, vectors: NDArray | None = None
+) -> str:
+    """Say how to give the first of a path's `vectors`, by a selector that was tried."""
     file, selectors = split_selectors(path)
     if os.path.isfile(file):  # A pipe cannot be read again.
         for count in range(len(selectors), -1, -1):
             start = ":".join([os.fspath(file), *selectors[:count]])
             with suppress(io.FileError), warnings.catch_warnings(action="ignore"):
                 choice = f"{start}:{first_vector_selector(start, system)}"
+                vectors = io.read_vector(path, system) if vectors is None else vectors
                 if np.array_equal(io.read_vector(choice, system), vectors[:, 0]):
                     return f"For the first, give {flag} {shlex.quote(choice)}"
     return f"Save them as a FILE of plain columns, and for the first give {flag} FILE:1"

@@ -5,7 +5,6 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from spcg._display import counted
 from spcg.cli import loading, solving
 from spcg.cli.options import SolveJob
 from spcg.cli.status import ExitStatus
@@ -60,20 +59,13 @@ def _check_columns(job: SolveJob, system: System, b: NDArray, x0: NDArray | None
     """Refuse several loads where the method takes one, and guesses that do not match them."""
     loads = b.size // len(b)
     if loads > 1 and job.method not in ("cg", "cgls"):
-        offer = loading.offer_one_vector(job.rhs or job.matrix, system, b, "-b")
+        offer = loading.offer_one_vector(job.rhs or job.matrix, system, "-b", b)
         raise ValueError(
             f"There are {loads:,} right-hand sides, but --method {job.method} takes one. "
             f"{offer}; for all, use --method cg."
         )
-    if x0 is not None and (guesses := x0.size // len(x0)) != loads:
-        path = job.settings["x0"]
-        remedy = "Give one column for each right-hand side, or leave out --x0"
-        if loads == 1:
-            remedy = loading.offer_one_vector(path, system, x0, "--x0")
-        raise ValueError(
-            f"{loading.display_name(path)}: the first guess has {counted(guesses, 'column')}, "
-            f"but the right-hand side has {loads:,}. {remedy}."
-        )
+    if x0 is not None:
+        loading.check_first_guess(job.settings["x0"], system, x0, b)
 
 
 def _arrays(paths: dict[str, Any], system: System) -> dict[str, Any]:

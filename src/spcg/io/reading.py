@@ -16,7 +16,7 @@ from spcg.io.formats import read_any
 from spcg.io.output import StrPath, split_selectors
 from spcg.io.source import Source, open_source
 from spcg.io.system import System
-from spcg.io.variables import is_numbered
+from spcg.io.variables import is_numbered, lists_rows
 
 
 def read_matrix(path: StrPath) -> csr_array:
@@ -139,14 +139,24 @@ def _vectors(source: Source, request: Request) -> np.ndarray:
     if found.pattern:
         cause = "this is a pattern file, which gives no values"
         raise source.refusal(cause, "Use a file with real, integer or complex values")
-    b = _stored_b(source, found)
+    b = _stored_b(source, found, request.role)
     columns = _as_dense(source, found.array) if b is None else b.reshape(len(b), -1)
     if source.selectors:
-        columns = _selected(source, columns)
+        columns = _selected(source, _placed(source, columns, request))
     elif found.format != "text" and not request.are_points and is_numbered(columns):
         others = source.offer([",".join(map(str, range(2, columns.shape[1] + 1)))])
         source.note(f"column 1 was read as a vector. If it holds node numbers, {others}")
     return columns.ravel() if 1 in columns.shape else columns
+
+
+def _placed(source: Source, columns: np.ndarray, request: Request) -> np.ndarray:
+    """Read selected columns as a table's are, if the first may give the row of each line."""
+    rows = request.rows or len(columns)
+    if request.are_points or min(columns.shape[1], rows) < 2 or not lists_rows(columns, rows):
+        return columns
+    from spcg.io import table, table_vectors
+
+    return table_vectors.read(source, table.Table.of(columns), request).array
 
 
 def _request_for(rows: int | System | None) -> Request:
@@ -166,7 +176,7 @@ def _read(source: Source, request: Request) -> Contents:
 
 def _system(source: Source, role: Role) -> System:
     found = _read(source, Request(role))
-    matrix, b = _as_sparse(source, found.array), _stored_b(source, found)
+    matrix, b = _as_sparse(source, found.array), _stored_b(source, found, role)
     if b is not None and b.ndim == 2 and role is not Role.MATRIX and is_numbered(b):
         source.note(
             "the first column of the stored b looks like row numbers, yet is read as a vector"
@@ -213,12 +223,15 @@ def _as_dense(source: Source, array: Array) -> np.ndarray:
     return array.toarray()
 
 
-def _stored_b(source: Source, found: Contents) -> np.ndarray | None:
+def _stored_b(source: Source, found: Contents, role: Role) -> np.ndarray | None:
     if found.b is None or 0 in found.b.shape:
         return None
     n, (rows, columns) = found.array.shape[0], found.b.shape
     if rows != n and (rows, columns) != (1, n):
-        source.note(f"the stored b is {rows} by {columns} but the matrix has {n} rows; b is unused")
+        cause = f"the stored b is {rows} by {columns} but the matrix has {n} rows"
+        if role is Role.SOLVE:
+            raise source.refusal(cause, "Give the right-hand side with -b")
+        source.note(f"{cause}; b is unused")
         return None
     b = _as_dense(source, found.b)
     return b.ravel() if b.size == n else b

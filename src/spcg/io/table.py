@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from spcg.io.errors import listed, quote
+from spcg.io.errors import FileError, listed, quote
 from spcg.io.source import Source
 
 _MAX_SELECTED = 100_000
@@ -20,6 +20,14 @@ class Spelling(Enum):
     WHOLE = auto()  # 7
     SHORTEST = auto()  # 7.0
     OTHER = auto()
+
+
+class FirstRow(Enum):
+    """Whether the first row is the 0,1,2 that pandas writes above columns without names."""
+
+    VALUES = auto()
+    POSSIBLE_HEADER = auto()  # It reads so, and the rows below have whole numbers too.
+    LIKELY_HEADER = auto()  # It reads so, above a column that has none written as whole.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,27 +52,31 @@ class Table:
     ----------
     titles : list of str
         The header's cell above each column, or nothing if there is no such header.
-    lines : ndarray
-        The line of the file that each row stood on.
-    begins_whole : bool
-        Whether the first row begins with a number written as whole, and those after it do not.
+    lines : ndarray or None
+        The line of the file that each row stood on, if the file has lines.
     """
 
     values: np.ndarray
     titles: list[str]
     spellings: list[Spelling]
-    lines: np.ndarray
-    begins_whole: bool
+    lines: np.ndarray | None = None
+    first_row: FirstRow = FirstRow.VALUES
     texts: tuple[TextColumn, ...] = ()
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> Self:
+        """Return an array as a table without titles, its whole columns spelt as such."""
+        are_whole = (array == np.floor(array.real)).all(axis=0)
+        return cls(array, [], [Spelling.WHOLE if each else Spelling.OTHER for each in are_whole])
 
     @cached_property
     def names(self) -> list[str]:
         """The titles as lower-case words."""
         return [as_name(title) for title in self.titles]
 
-    def line_of(self, row: int) -> int:
+    def line_of(self, row: int) -> int | None:
         """Return the line of the file that a row stood on."""
-        return int(self.lines[row])
+        return None if self.lines is None else int(self.lines[row])
 
     def title_of(self, column: int) -> str:
         """Return what a message calls a column."""
@@ -78,7 +90,9 @@ class Table:
     def without_first_row(self) -> Self:
         """Return the table less its first row."""
         texts = tuple(replace(text, cells=text.cells[1:]) for text in self.texts)
-        return replace(self, values=self.values[1:], lines=self.lines[1:], texts=texts)
+        lines = None if self.lines is None else self.lines[1:]
+        values, first_row = self.values[1:], FirstRow.VALUES
+        return replace(self, values=values, lines=lines, first_row=first_row, texts=texts)
 
     def without_first_column(self) -> Self:
         """Return the table less its first column."""
@@ -100,6 +114,15 @@ def select_columns(source: Source, width: int, titles: list[str]) -> list[int]:
         )
     source.take_selector()
     return [known[key] for key in wanted]
+
+
+def ambiguous_first_row(source: Source, table: Table) -> FileError:
+    """Return the error for a first line 0,1,2 that the other lines do not settle."""
+    return source.refusal(
+        "this line is ambiguous: it may be an entry, or the header that pandas writes",
+        "If it is a header, delete it; if it is an entry, write its value with a decimal point",
+        table.line_of(0),
+    )
 
 
 def counts_rows(numbers: np.ndarray) -> bool:

@@ -29,8 +29,15 @@ VALUE = re.compile(
 )
 SPREADSHEET_ERROR = re.compile(rb"#(?<![^\s,;\"]#)(N/A|[A-Z/0]+[!?])")
 _PER_CENT = re.compile(rb"%(?<=\d %)(?=\s*$|[ \t]*[\r\n,;])")
+DIRECTION = re.compile(r"([+-]?)(?:[fut]?|(m|r|rot))([xyz])", re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 _GROUPED = re.compile(r"\s*[+-]?[1-9]\d{0,2}((,\d{3})+\.|( \d{3})+,)\d+\s*")
+_POINTS_AND_COMMA = re.compile(r"\s*[+-]?[1-9]\d{0,2}(\.\d{3})+,\d+\s*")
+# Thousands separators that the decimal mark, or their own kind, puts beyond doubt.
+_THOUSANDS = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?:(?:(,)\d{3})+\.\d+|(?:(\.)\d{3})+,\d+"
+    r"|(?:(['\u2019\xa0\u202f])\d{3})+(?:[.,]\d+)?)"
+)
 _DECIMAL_COMMAS = re.compile(r"(\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?(?!\S))+\s*")
 _REAL = r"(?:[\d.]+(?:e[+-]?\d+)?|nan|inf)"
 _COMPLEX = re.compile(rf"\(?(?:([+-]?{_REAL}) ?(?=[+-]))?([+-]?) ?({_REAL})[ij]\)?", re.IGNORECASE)
@@ -52,7 +59,7 @@ def split_lines(chunk: bytes) -> Iterator[str]:
 
 def is_value(cell: str, separator: str) -> bool:
     """Tell a value from a label. After a mere space, a word may be part of the value."""
-    return separator == " " or bool(VALUE.match(cell))
+    return not DIRECTION.fullmatch(cell) if separator == " " else bool(VALUE.match(cell))
 
 
 def split_cells(line: str, separator: str) -> list[str]:
@@ -76,10 +83,10 @@ def find_separator(source: Source, heading: str, sample: list[str], line: int) -
         if separator in unquoted[len(sample) > 1 and sample[0].strip().isdigit()]:
             return separator
     if not any("," in row for row in unquoted):
-        return "\t" if "\t" in unquoted[0].strip() and "\t" in heading else " "
-    if "," not in heading and all(map(_GROUPED.fullmatch, unquoted)):
+        return "\t" if "\t" in unquoted[0].lstrip() and "\t" in heading else " "
+    if "," not in heading and (row := _grouped_row(unquoted)):
         raise source.refusal(
-            f"{quote(sample[0])} is ambiguous: it may be one number with its thousands "
+            f"{quote(row)} is ambiguous: it may be one number with its thousands "
             "separated, or several",
             "Remove thousands separators, or put semicolons between the columns",
             line,
@@ -99,6 +106,14 @@ def find_separator(source: Source, heading: str, sample: list[str], line: int) -
         "Write decimal points, or add a header row that names each column",
         line,
     )
+
+
+def _grouped_row(rows: list[str]) -> str:
+    """A row like 1,250.5 or 1.250,5, if all the rows could be one column of such numbers."""
+    if all(map(_GROUPED.fullmatch, rows)):
+        return rows[0]
+    others = [row for row in rows if not re.fullmatch(r"\s*[+-]?\d{1,3},\d+\s*", row)]
+    return others[0] if others and all(map(_POINTS_AND_COMMA.fullmatch, others)) else ""
 
 
 def check_split_decimals(source: Source, heading: str, sample: list[str], line: int) -> None:
@@ -122,11 +137,26 @@ def check_split_decimals(source: Source, heading: str, sample: list[str], line: 
     source.note(f"{cause}. If some commas are decimal commas, write points for them", line)
 
 
+def value_places(row: str, separator: str) -> list[int]:
+    """Return which cells of a row are meant as values, from 0."""
+    return [k for k, cell in enumerate(split_cells(row, separator)) if is_value(cell, separator)]
+
+
+def _without_thousands(source: Source, cell: str, separator: str) -> str:
+    """Where blanks part the columns, a no-break space may do so too, and is left to be refused."""
+    grouped = _THOUSANDS.fullmatch(cell)
+    mark = grouped[grouped.lastindex or 0] if grouped else ""
+    if not mark or (mark.isspace() and separator == " "):
+        return cell
+    source.note(f"{mark!r} within a number was read as a thousands separator")
+    return cell.replace(mark, "")
+
+
 def parse_cells(
     source: Source,
     chunk: bytes,
     separator: str,
-    used: list[int],
+    first_row: str,
     first_line: int,
     texts: dict[int, list[str]],
 ) -> Entries:
@@ -135,6 +165,7 @@ def parse_cells(
     The cells of each column that `texts` lists are appended to it.
     """
     source.expect_slow_parsing()
+    used = value_places(first_row, separator)
     cells: list[str] = []
     lines, offset, chosen = [], -1, set(used)
     for offset, line in enumerate(split_lines(chunk)):
@@ -145,7 +176,8 @@ def parse_cells(
         others = (cell for k, cell in enumerate(row) if k not in chosen)
         if len(kept) < len(used) or any(is_value(cell, separator) for cell in others):
             raise source.refusal(
-                f"the row {quote(line)} does not have numbers in the same columns as the first",
+                f"the row {quote(line)} does not have numbers in the same columns as the first, "
+                + quote(first_row),
                 "Give every row, the first too, a number in each column",
                 first_line + offset,
             )
@@ -160,9 +192,10 @@ def parse_cells(
         if re.search(r"[%#;]|^\s*$", cell):  # The parser would skip or split it.
             line_number = first_line + lines[place // len(used)]
             raise bad_value(source, Fault.NOT_A_NUMBER, cell.encode(), line_number)
-        words.append(
-            f"{match[1] or 0};{match[2]}{match[3]}" if match else cell + ";0" * (width - 1)
-        )
+        if match:
+            words.append(f"{match[1] or 0};{match[2]}{match[3]}")
+        else:
+            words.append(_without_thousands(source, cell, separator) + ";0" * (width - 1))
     parsed = parse_entries("\n".join([*words, ""]).encode() or b"\n", Layout((), width, ";"))
     if stop := parsed.stop:
         line_number = first_line + lines[stop.line // len(used)]

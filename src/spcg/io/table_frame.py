@@ -15,7 +15,7 @@ _NUMBER_FIRST = re.compile(r'[\s"]*(?!\d+[-/.]\d+[-/.]\d|\d+(?!e[+-]?\d)[a-z])[+
 _NUMBERED_COLUMNS = re.compile(r'[^,;\t]+([,;\t])[" ]*(0[" ]*\1[" ]*1|1[" ]*\1[" ]*2)([" ]|\1|\d)*')
 _COUNTS = re.compile(r"\s*\d{1,15}([\s,;]+\d{1,15})?[\s,;]*")
 # MS-DOS programs close a file with Ctrl-Z.
-_END = re.compile(rb'(?i)(?:(?<![^\r\n])[ \t"*]*(end(?: of \w+)?|eof)|\x1a)[\s",;\x1a]*\Z')
+_END = re.compile(rb'(?i)(?:(?<![^\r\n])[ \t"*]*(end(?: of \w+)?|eof|```)|\x1a)[\s",;\x1a]*\Z')
 _MAX_END_LENGTH = 256
 _MAX_HEADER_LINES = 100
 _MAX_LOOKAHEAD = 4096
@@ -82,6 +82,8 @@ def column_titles(heading: str, separator: str, first_row: list[str], used: list
     if heading.upper().startswith("*CLOAD"):
         return _ABAQUS_LOADS.get(len(used), [])
     names = split_cells(heading, separator)
+    if len(names) == 1 < len(first_row) == heading.count(",") + 1:  # a header added by hand
+        names = split_cells(heading, ",")
     if heading.startswith('"') and len(names) == used[-1]:  # R leaves out the corner.
         names = ["", *names]
     is_aligned = len(names) > used[-1] and not any(names[len(first_row) :])

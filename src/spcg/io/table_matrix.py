@@ -1,6 +1,7 @@
 """What a table of numbers means as a matrix: triplets, Abaqus's labelled entries, or dense rows."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from spcg.io.errors import quote
 from spcg.io.matrix_market import EXAMPLE
 from spcg.io.placement import INDEX_NAME
 from spcg.io.source import Source
-from spcg.io.table import Table, counts_rows
+from spcg.io.table import FirstRow, Table, ambiguous_first_row, counts_rows
 
 _ROW = re.compile(r"i|ii|ia|ir|irn|r|rows?|row ?(i|id|idx|ind|index|no|number)")
 _COLUMN = re.compile(r"j|jj|ja|jc|jcn|c|col(umn)?s?|col(umn)? ?(j|id|idx|ind|index|no|number)")
@@ -22,6 +23,8 @@ def read(source: Source, table: Table) -> Contents:
     if source.selectors:
         return Contents(table.values[:, table.selected(source)], "text")
     table = _without_margins(source, table)
+    if not table.names and table.values.shape[1] in (3, 4, 5) and not _is_hermitian(table.values):
+        table = _with_indices_first(source, _without_header(source, table))
     values, width = table.values, table.values.shape[1]
     if values.dtype.kind == "c" and width == 3 and not values[:, :2].imag.any():
         values, width = np.column_stack([values.real, values[:, 2].imag]), 4
@@ -68,7 +71,8 @@ def _dense(source: Source, table: Table) -> Contents:
 def _without_margins(source: Source, table: Table) -> Table:
     """Drop the numbers of the rows and of the columns that pandas, R and spreadsheets add."""
     count, width = table.values.shape
-    if count == width + 1 > 2 and not table.names and counts_rows(table.values[0]):
+    is_header = table.first_row is FirstRow.LIKELY_HEADER and count != width > 1
+    if is_header or (count == width + 1 > 2 and not table.names and counts_rows(table.values[0])):
         source.note("the first line numbers the columns, and was left out", table.line_of(0))
         return table.without_first_row()
     is_unnamed = bool(table.names) and table.names[0] in _PANDAS_INDEX
@@ -82,6 +86,60 @@ def _without_margins(source: Source, table: Table) -> Table:
         source.note("the first column numbers the lines, and was left out")
         return table.without_first_column()
     return table
+
+
+def _without_header(source: Source, table: Table) -> Table:
+    """Tell pandas's 0,1,2 from the entry (0, 1), which has a mirror image and comes only once."""
+    if table.first_row is FirstRow.VALUES:
+        return table
+    first, rest = table.values[0], table.values[1:]
+    is_repeated = (rest[:, :2] == first[:2]).all(axis=1).any()
+    if is_repeated or rest[:, 1].real.min() > 0:
+        source.note("the first line numbers the columns, and was left out", table.line_of(0))
+        return table.without_first_row()
+    if not (rest[:, :3] == [1, 0, 2]).all(axis=1).any():
+        raise ambiguous_first_row(source, table)
+    return table
+
+
+def _with_indices_first(source: Source, table: Table) -> Table:
+    """Find the row and the column after a line number or a value, by the diagonal they fill."""
+    values = table.values
+    width = values.shape[1]
+    if _fills_diagonal(values[:, : 4 if width == 5 else 2]) and (
+        width != 4 or not _fills_diagonal(values[:, 1:3])
+    ):
+        return table
+    for start in range(1, min(width - 1, 3)):
+        if not _fills_diagonal(values[:, start : start + 2]):
+            continue
+        if start == 1 and width > 3 and counts_rows(np.sort(values[:, 0].real)):
+            source.note("the first column numbers the lines, and was left out")
+            return table.without_first_column()
+        if start + 2 < width:
+            continue
+        if triplets.are_whole(values[:, :2].real).all() and values[:, :2].real.min() >= 0:
+            names = "value" if start == 1 else "re,im"
+            raise source.refusal(
+                "the columns are ambiguous: the row and the column may come first or last",
+                f"Name them in a first line, as 'row,col,{names}' or '{names},row,col'",
+            )
+        source.note("the row and the column were found after the value")
+        return replace(table, values=np.roll(values, 2, axis=1))
+    return table
+
+
+def _fills_diagonal(indices: np.ndarray) -> bool:
+    """Whether the halves are rows and columns with a whole diagonal, as a definite matrix has."""
+    if indices.imag.any() or not triplets.are_whole(indices.real).all():
+        return False
+    rows, columns = (triplets.label_keys(half) for half in np.hsplit(indices.real, 2))
+    diagonal = np.unique(rows[rows == columns])
+    return len(diagonal) > 1 and bool(np.isin([rows, columns], diagonal).all())
+
+
+def _is_hermitian(values: np.ndarray) -> bool:
+    return values.shape[0] == values.shape[1] and np.allclose(values, values.T.conj())
 
 
 def _are_numbers(names: list[str]) -> bool:
@@ -101,7 +159,7 @@ def _is_dense(values: np.ndarray, indices: np.ndarray, is_entry: np.ndarray) -> 
     """A square table is dense unless it is unsymmetric, and as entries has its whole diagonal."""
     if values.shape[0] != values.shape[1]:
         return is_entry.mean() < 0.75
-    if not is_entry.all() or np.allclose(values, values.T.conj()):
+    if not is_entry.all() or _is_hermitian(values):
         return True
     rows, columns = (triplets.label_keys(half) for half in np.hsplit(indices, 2))
     return not np.isin([rows, columns], rows[rows == columns]).all()

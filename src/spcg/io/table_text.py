@@ -14,7 +14,7 @@ from spcg.io.entries import (
     parse_entries,
 )
 from spcg.io.source import Source
-from spcg.io.table import Spelling, Table, TextColumn
+from spcg.io.table import FirstRow, Spelling, Table, TextColumn
 from spcg.io.table_cells import (
     check_split_decimals,
     find_separator,
@@ -23,6 +23,7 @@ from spcg.io.table_cells import (
     parse_cells,
     split_cells,
     split_lines,
+    value_places,
 )
 from spcg.io.table_frame import (
     begins_with_counts,
@@ -49,7 +50,7 @@ def read(source: Source) -> Table:
         text.readline()
     names = split_cells(heading, separator)
     first_row = split_cells(sample[0], separator)
-    used = [k for k, cell in enumerate(first_row) if is_value(cell, separator)]
+    used = value_places(sample[0], separator)
     if not used:
         raise bad_value(source, Fault.NOT_A_NUMBER, sample[0].encode(), text.line + 1)
     if max(sum(map(bool, first_row)), sum(map(bool, names)) * (separator != " ")) > len(used):
@@ -64,7 +65,7 @@ def read(source: Source) -> Table:
         piece = parse_entries(chunk, Layout((), len(used), separator))
         hides_cell = Mark.COMMENT in piece.marks and has_false_comment(chunk)
         if piece.stop or hides_cell or used != list(range(len(used))):
-            piece = parse_cells(source, chunk, separator, used, line, words)
+            piece = parse_cells(source, chunk, separator, sample[0], line, words)
         count += len(piece)
         for cells in words.values():
             cells += [""] * (count - len(cells))
@@ -86,14 +87,25 @@ def read(source: Source) -> Table:
     rows = [split_cells(row, separator) for row in sample[:100]]
     spellings = [_spelling([row[k] for row in rows if k < len(row)]) for k in used[:8]]
     spellings += [Spelling.OTHER] * (len(used) - len(spellings))
-    is_whole = [_spelling(row[used[0] :][:1]) is Spelling.WHOLE for row in rows]
-    begins_whole = is_whole[0] and not any(is_whole[1:])
     # numpy.savetxt writes its header as a comment. Above values alone, a comment is just that.
     first = columns[:, 0].real
     is_numbered = spellings[0] is not Spelling.SHORTEST and (first == np.floor(first)).all()
     titles = column_titles(heading or (comment if is_numbered else ""), separator, first_row, used)
     texts = tuple(TextColumn(k, "".join(names[k : k + 1]), cells) for k, cells in words.items())
-    return Table(columns, titles, spellings, lines, begins_whole, texts)
+    is_bare = not heading and (separator != " " or len(used) == 1 or "\t" in sample[0])
+    first_line = _first_row_kind(rows) if is_bare else FirstRow.VALUES
+    return Table(columns, titles, spellings, lines, first_line, texts)
+
+
+def _first_row_kind(rows: list[list[str]]) -> FirstRow:
+    """Look for 0,1,2, which pandas writes above columns without names, and never as floats."""
+    first, *others = ([cell for cell in row if cell] for row in rows)
+    if not others or first != [str(k) for k in range(len(first))]:
+        return FirstRow.VALUES
+    for k in range(len(first)):
+        if not any(_spelling(row[k : k + 1]) is Spelling.WHOLE for row in others):
+            return FirstRow.LIKELY_HEADER
+    return FirstRow.POSSIBLE_HEADER
 
 
 def _lines_of(piece: Entries) -> np.ndarray:

@@ -12,13 +12,15 @@ from spcg.io.contents import Contents, Request
 from spcg.io.errors import listed, quote
 from spcg.io.placement import COLUMN_NAME, DOF_NAME, INDEX_NAME, Placement
 from spcg.io.source import Source
-from spcg.io.table import Spelling, Table, as_name, counts_rows
+from spcg.io.table import FirstRow, Spelling, Table, ambiguous_first_row, as_name, counts_rows
+from spcg.io.table_cells import DIRECTION
 from spcg.io.triplets import are_whole, label_keys
 from spcg.io.variables import is_load_name
 
 _AXIS = re.compile(r"[xyz]( ?(coord|coordinate|loc|location|pos|position))?( (m|mm|cm|in))?")
 _BOOKKEEPING = re.compile(r"(load ?)?(case|step)|time|elem(ent)?")
-_DIRECTION = re.compile(r"([+-]?)(?:[fut]?|(m|r|rot))([xyz])", re.IGNORECASE)
+_COMPONENT = re.compile(r"\b(([a-z]|force|load|moment)?[xyz]|horizontal|vertical)\b")
+_ROW = re.compile(r"(global )?(row|eq|eqn|equation|unknown|dof)\b")
 _LABEL = re.compile(r"([^\W\d]+[ -]?)(\d{1,15})")
 # What spreadsheets and MATLAB call columns that have no names.
 _PLACEHOLDER = re.compile(r"(col|column|var|field) ?1")
@@ -41,10 +43,14 @@ def read(source: Source, table: Table, request: Request) -> Contents:
             f"there are no values: {table.title_of(0)} numbers the rows",
             f"Add a column of values; if these are the values, {source.offer(['1'])}",
         )
+    if chosen is None:
+        _check_wrapping(source, table, request)
     notes = len(source.notes)
     keys = _named_keys(table, free) or _guessed_keys(
         source, table, free, request, chosen is not None
     )
+    if keys == [0] and 1 in free and _has_nodes_after_index(table):
+        keys = [0, 1]
     selector = None
     if chosen is None:
         chosen = _value_columns(source, table, [k for k in range(width) if k not in keys])
@@ -57,6 +63,8 @@ def read(source: Source, table: Table, request: Request) -> Contents:
         values = (values[:, 0] + 1j * values[:, 1])[:, None]
     if len(keys) > 1 and _is_running_index(table, keys):
         keys = keys[1:]
+    if selector and values.shape[1] > 1 and not request.are_points:
+        _check_several(source, table, keys, chosen, request)
     labels = _labels(table) if count == (rows or count) else None
     only_counts = all(counts_rows(table.values[:, k]) and _is_counter(table, k) for k in keys)
     if labels and only_counts and (np.diff(labels.values[:, 0]) < 0).any():
@@ -68,6 +76,68 @@ def read(source: Source, table: Table, request: Request) -> Contents:
     if selector and is_mixed and values.shape[1] == len(chosen) > 1 and not request.are_points:
         _note_several(source, table, chosen)
     return Contents(values, "text", first_vector=str(chosen[0] + 1))
+
+
+def _check_wrapping(source: Source, table: Table, request: Request) -> None:
+    """Refuse bare lines with a number for each row, unless their first ones stand out as keys."""
+    count, width = table.values.shape
+    if table.names or table.texts or count * width != request.rows or 1 in (count, width):
+        return
+    if _is_whole(table, 0) and not all(_is_whole(table, k) for k in range(1, width)):
+        return
+    has_dofs = request.labels is not None and request.labels.shape[1] == 2
+    if has_dofs and width == 3 and _is_pair(table, request, False):
+        return
+    remedy = "If they are one vector, put its values one on each line, in order"
+    if width < 4 and all(_is_whole(table, k) for k in range(width - 1)):
+        header = "row,value" if width == 2 else "row,column,value"
+        remedy += f"; if they are sparse entries, name the columns in a first line, as '{header}'"
+    raise source.refusal(
+        f"these {count:,} lines of {width:,} numbers are ambiguous: the matrix has "
+        f"{request.rows:,} rows, so they may be one vector that is wrapped",
+        remedy,
+    )
+
+
+def _has_nodes_after_index(table: Table) -> bool:
+    """Tell pandas's index, before a column of distinct whole numbers that it has called 0."""
+    count, width = table.values.shape
+    if width < 3 or count < 3 or table.names != ["", *map(str, range(width - 1))]:
+        return False
+    nodes = table.values[:, 1].real
+    stands_out = table.spellings[1] is Spelling.WHOLE and Spelling.WHOLE not in table.spellings[2:]
+    return stands_out and nodes.min() >= 0 and len(np.unique(nodes)) == count
+
+
+def _check_several(
+    source: Source, table: Table, keys: list[int], columns: list[int], request: Request
+) -> None:
+    """Refuse columns of values that are more likely something else than separate loads."""
+    count, every = len(table.values), ",".join(str(k + 1) for k in columns)
+    names = {k: table.names[k] for k in columns if table.names}
+    labels = [k for k, name in names.items() if _BOOKKEEPING.fullmatch(name)]
+    if labels and len(labels) < len(columns) and (keys or names[labels[0]] != "step"):
+        loads = ",".join(str(k + 1) for k in columns if k not in labels)
+        raise source.refusal(
+            f"{table.title_of(labels[0])} is ambiguous: it may label the lines, or be a load",
+            f"To leave it out, {source.offer([loads])}; if it is a load, {source.offer([every])}",
+        )
+    if len(keys) != 1 or count >= (request.rows or 0):
+        return
+    if table.names and (
+        count * len(columns) == request.rows  # Every node is there.
+        or _ROW.match(table.names[keys[0]])
+        or sum(bool(_COMPONENT.search(name)) for name in names.values()) < 2
+    ):
+        return
+    has_dofs = request.labels is not None and request.labels.shape[1] == 2
+    one_load = "'node,dof,value'" if has_dofs else "'row,value', with its row in the matrix"
+    separate = "" if has_dofs else f"; if they are separate loads by row, {source.offer([every])}"
+    raise source.refusal(
+        f"the {len(columns)} values on a line may be the components at a node, and the lines "
+        f"do not say which of the matrix's {request.rows:,} rows those are",
+        f"If they are one load, give each value on its own line as {one_load}{separate}",
+    )
 
 
 def _note_several(source: Source, table: Table, columns: list[int]) -> None:
@@ -94,7 +164,7 @@ def _labels(table: Table) -> Table | None:
         is_named = (text.title or text.place == 0) and INDEX_NAME.fullmatch(as_name(text.title))
         if is_named or (text.place == 0 and INDEX_NAME.fullmatch(prefixes.pop())):
             numbers = np.array([[float(match[2])] for match in matches])
-            return Table(numbers, [text.title], [Spelling.WHOLE], table.lines, False)
+            return Table(numbers, [text.title], [Spelling.WHOLE], table.lines)
     return None
 
 
@@ -102,7 +172,7 @@ def _check_directions(source: Source, table: Table, request: Request) -> None:
     """Refuse directions given as text, unless the lines are the matrix's rows without them."""
     count = len(table.values)
     for text in table.texts:
-        matches = [match for cell in text.cells if (match := _DIRECTION.fullmatch(cell))]
+        matches = [match for cell in text.cells if (match := DIRECTION.fullmatch(cell))]
         are_axes = len(matches) == count and (text.place > 0 or count > 1)
         if not (are_axes or DOF_NAME.fullmatch(as_name(text.title))):
             continue
@@ -174,9 +244,17 @@ def _note_numbering(source: Source, table: Table, columns: list[int]) -> None:
 def _without_count(source: Source, table: Table, rows: int | None) -> Table:
     """Drop a first line that is one too many, if it is the length or numbers the columns."""
     first = table.values[0]
+    is_header = table.first_row is not FirstRow.VALUES
+    if is_header and len(first) > 1 and len(table.values) < (rows or 0):
+        raise ambiguous_first_row(source, table)
+    if rows is None and table.first_row is FirstRow.LIKELY_HEADER and len(first) > 1:
+        source.note(
+            "the first line was read as values. If it is the header that pandas writes, delete it",
+            table.line_of(0),
+        )
     if rows is None or len(table.values) != rows + 1 or table.names:
         return table
-    is_header = table.begins_whole and first.tolist() == list(range(len(first)))
+    is_header &= len(first) > 1 or table.first_row is FirstRow.LIKELY_HEADER
     is_length = first.tolist() in ([rows], [rows, 1], [rows, 2])
     if is_header or (is_length and table.spellings[0] is not Spelling.SHORTEST):
         what = "the length" if first[0] else "the names that pandas gives to columns"
@@ -207,6 +285,8 @@ def _guessed_keys(
     column = table.values[:, 0].real
     if request.are_points:
         return [0] if width == 4 or (width == 3 and count > 2 and counts_rows(column)) else []
+    if any(all(map(DIRECTION.fullmatch, text.cells)) for text in table.texts if text.place == 1):
+        return [0]
     is_sparse = request.rows is not None and count < request.rows
     # Whole numbers that are written as such, beside values that are not, stand out as labels.
     stands_out = table.spellings[0] is Spelling.WHOLE and any(

@@ -66,6 +66,15 @@ def is_numbered(columns: Array) -> bool:
         return bool(are_labels and ((others % 1).any() or (np.diff(first.real) > 0).all()))
 
 
+def lists_rows(columns: Array, rows: int) -> bool:
+    """Whether the first column could give the row of the matrix, from 0 or 1, of each line."""
+    if not isinstance(columns, np.ndarray) or not 0 < len(columns) <= rows:
+        return False
+    first = columns[:, 0]
+    are_rows = (first == np.floor(abs(first))).all() and first.real.max() <= rows
+    return bool(are_rows and len(np.unique(first)) == len(first))
+
+
 def choose(
     source: Source, variables: Variables, request: Request, format: str, comments: str = ""
 ) -> Contents:
@@ -86,8 +95,12 @@ def choose(
         b = _stored_b(source, others, variables[name].shape[0], request.role)
     array, stored = variables[name].read(), variables[b].read() if b else None
     if b and stored is not None:
+        if request.role is Role.SOLVE:
+            _check_numbering(source, stored, b, f"{b}:", "after -b ")
         _note_columns(source, b, stored, array.shape[0])
     is_selected = source.take_selector() is not None
+    if request.role is Role.VECTORS and not (source.selectors or request.are_points):
+        _check_numbering(source, array, name, "" if is_selected else f"{name}:")
     if is_selected and not source.selectors and _is_by_node(array, request.rows):
         source.note(f"each row of {quote(name)} was taken as the components of one node, in turn")
         array = array.reshape(-1, 1)
@@ -99,6 +112,24 @@ def _is_by_node(array: Array, rows: int | None) -> bool:
     """Whether an array has a value for each row of the matrix, with a node's side by side."""
     fits = array.shape[0] * array.shape[1] == rows and array.shape[0] > 1
     return fits and array.shape[1] in (2, 3, 6) and not is_numbered(array)
+
+
+def _check_numbering(source: Source, array: Array, name: str, path: str, lead: str = "") -> None:
+    """Refuse an array that may be [node force]. One called b needs more evidence than others."""
+    if not isinstance(array, np.ndarray) or not is_numbered(array):
+        return
+    is_run = (np.diff(np.sort(array[:, 0].real)) == 1).all()
+    if _field(name).lower() == "b" and not (is_run and (array[:, 1:].real % 1).any()):
+        return
+    if (width := array.shape[1]) > MAX_LISTED + 1:
+        return
+    others = ",".join(map(str, range(2, width + 1)))
+    raise source.refusal(
+        f"column 1 of {quote(name)} is ambiguous: it may hold node numbers, or a vector like "
+        "the others",
+        f"If it holds node numbers, {lead}{source.offer([path + others])}; "
+        f"if it is a vector, {lead}{source.offer([f'{path}1,{others}'])}",
+    )
 
 
 def _note_columns(source: Source, name: str, b: Array, rows: int) -> None:
@@ -205,27 +236,39 @@ def _rivals(variables: Variables, chosen: str, rows: int) -> list[str]:
     ]
 
 
-def _note_misfits(source: Source, variables: Variables, rows: int) -> None:
-    """Name the arrays that are called as loads are, or are of a load's size, but do not fit."""
+def _report_misfits(source: Source, variables: Variables, rows: int, is_needed: bool) -> None:
+    """Name the arrays that are called as loads are, or are of a load's size, but do not fit.
+
+    If a load `is_needed`, one of that name is refused: a random b must not take its place.
+    """
     for name, v in variables.items():
         has_size = v.shape[0] * v.shape[1] == rows and not _NOT_A_LOAD.fullmatch(_field(name))
         is_likely = not v.is_square and (has_size or _MAYBE_A_LOAD.fullmatch(_field(name)))
         if v.has_rows(rows) or max(v.shape) < 2 or not (is_likely or is_load_name(name)):
             continue
         remedy = "If it is the load, save it as a column with a value for each row"
-        if has_size and _is_by_node(v.read(), rows):
+        is_by_node = has_size and _is_by_node(v.read(), rows)
+        if is_by_node:
             remedy = f"If its rows are the loads at each node, after -b {source.offer([name])}"
-        source.note(
+        elif v.shape[0] < rows and v.shape[1] == 2 and lists_rows(v.read(), rows):
+            remedy = f"If it lists [row value], after -b {source.offer([f'{name}:2'])}"
+        cause = (
             f"the stored {printable(name)} is {v.shape[0]} by {v.shape[1]} but the matrix has "
-            f"{rows} rows; it is unused. {remedy}"
+            f"{rows} rows"
         )
+        # In finite elements B is the strain matrix, a square F a gradient, and p the points.
+        is_load = is_load_name(name) and (v.shape[1] <= 2 or not v.is_square)
+        is_load |= is_by_node and _field(name) in ("P", "Q", "R")
+        if is_needed and is_load and _field(name) != "B":
+            raise source.refusal(cause, f"{remedy}; otherwise give the right-hand side with -b")
+        source.note(f"{cause}; it is unused. {remedy}")
 
 
 def _stored_b(source: Source, others: Variables, rows: int, role: Role) -> str | None:
     found = _loads(others, rows)
     names = [name for name in found if not _NOT_A_LOAD.fullmatch(_field(name))]
     if not any(map(is_load_name, names)):
-        _note_misfits(source, others, rows)
+        _report_misfits(source, others, rows, role is Role.SOLVE and not names)
     if len(names) == 1 and (is_load_name(names[0]) or 1 in others[names[0]].shape):
         taken = f"{quote(names[0])} was taken as the right-hand side"
         if rivals := _rivals(others, names[0], rows):

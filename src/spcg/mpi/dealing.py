@@ -15,9 +15,11 @@ from spcg import io
 from spcg.io import matrix_market
 from spcg.io._scan import Mark
 from spcg.io.assembly import check_diagonal
+from spcg.io.contents import Role
 from spcg.io.entries import Entries, first_marks, index_type, parse_entries
 from spcg.io.matrix_market import Header
 from spcg.io.output import split_selectors
+from spcg.io.reading import read_system_for
 from spcg.io.source import Source, open_source
 from spcg.io.text import Text
 from spcg.mpi.ranks import Ranks
@@ -44,7 +46,9 @@ class Share:
     labels: np.ndarray | None = None
 
 
-def deal(path: str, ranks: Ranks, is_vector: bool, matrix: Share | None = None) -> Share:
+def deal(
+    path: str, ranks: Ranks, is_vector: bool, matrix: Share | None = None, needs_b: bool = False
+) -> Share:
     """A rank's share of a matrix, or of vectors for `matrix`. Rank 0 warns of any notes."""
     with ExitStack() as stack:
         text = found = None
@@ -57,7 +61,7 @@ def deal(path: str, ranks: Ranks, is_vector: bool, matrix: Share | None = None) 
         name, header, size, start = ranks.broadcast(found)
         source = text.source if text else Source(None, name)
         if header is None:
-            return _from_whole(path, source, ranks, is_vector, matrix)
+            return _from_whole(path, source, ranks, is_vector, matrix, needs_b)
         with ranks.together():
             # A claim of more entries than the file has room for fails when they are counted.
             count = min(header.count, size or header.count) // ranks.size
@@ -193,7 +197,7 @@ def _judge(source: Source, header: Header, pieces: list[Entries], ranks: Ranks) 
 
 
 def _from_whole(
-    path: str, source: Source, ranks: Ranks, is_vector: bool, matrix: Share | None
+    path: str, source: Source, ranks: Ranks, is_vector: bool, matrix: Share | None, needs_b: bool
 ) -> Share:
     """Other formats have no lines to share out, so rank 0 has to read them whole."""
     shares: list[Share] = []
@@ -207,7 +211,7 @@ def _from_whole(
             rows = io.System(sp.coo_array(matrix.shape), labels=matrix.labels) if matrix else None
             shares = [_share_of(io.read_vector(path, rows), source)]
         elif ranks.rank == 0:
-            system = io.read_system(path)
+            system = read_system_for(path, Role.SOLVE if needs_b else Role.MATRIX)
             shares = [_share_of(a, source) for a in (system.matrix, system.b) if a is not None]
             shares[0].is_pattern, shares[0].labels = system.pattern, system.labels
             warnings.warn(
