@@ -92,6 +92,22 @@ def test_broken_download_leaves_nothing(fetch, tmp_path, name, cause):
     assert cause in err
 
 
+@pytest.mark.parametrize("name", ["cut", "busy"])
+def test_trying_again_works(fetch, server, name):
+    assert "Try again" in fetch(f"HB/{name}")[2]
+    server.answers[name] = ANSWERS["chain"]
+    assert fetch(f"HB/{name}")[0] == 0
+
+
+def test_the_remedies_for_a_name_and_for_the_cache_work(fetch, monkeypatch, tmp_path):
+    (tmp_path / "cache").touch()
+    assert "Set SPCG_CACHE to another folder" in fetch("HB/chain")[2]
+    monkeypatch.setenv("SPCG_CACHE", str(tmp_path / "another"))
+    assert "like HB/" in fetch("chain")[2]
+    assert "capitals matter" in fetch("HB/Chain")[2]
+    assert fetch("HB/chain")[0] == 0
+
+
 def test_failed_refresh_keeps_the_cached_copy(fetch, server, tmp_path):
     fetch("HB/chain")
     server.answers["chain"] = ANSWERS["cut"]

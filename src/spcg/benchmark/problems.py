@@ -11,8 +11,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from spcg import io
 from spcg.benchmark.catalogue import GALLERY, generate
+from spcg.io.contents import Role
+from spcg.io.reading import read_system_for
 from spcg.io.system import require_solvable
 
 _MATRIX_FILE = re.compile(
@@ -86,7 +87,7 @@ def _in_folder(top: str) -> Iterator[Source]:
 
 
 def _read(path: str) -> sp.csr_array:
-    system = io.read_system(path)
+    system = read_system_for(path, Role.MATRIX)
     require_solvable(system, path)
     return system.matrix
 

@@ -1,18 +1,29 @@
 """``spcg minimize``: run the nonlinear methods on a built-in problem or a quadratic."""
 
+import math
 import os
 import time
 from typing import Annotated, Any, NamedTuple
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from spcg.cli import terminal
-from spcg.cli.options import Json, Mirror, PlotPath, RightHandSidePath
+from spcg.cli.options import Json, Mirror, PlotPath, RightHandSidePath, not_negative
 from spcg.cli.status import ExitStatus
 
 BUILT_IN = ("rosenbrock", "wood", "oren", "minimal-surface")
 TABLES = "published"
 SCALAR_FIELDS = ("success", "status", "reason", "message", "fun", "nit", "nfev", "njev", "nhev")
+# By reason, in place of the library's messages, whose remedies are Python's arguments.
+_MESSAGES = {
+    "max_iterations": "Not converged within the limit on iterations. Raise --maxiter, or try "
+    "another --method.",
+    "stagnated": "No step makes progress: rounding allows no smaller gradient. Raise --gtol.",
+    "diverged": "The steps are too long: they raise f. Give a shorter one as --line-search, or "
+    "leave that out.",
+    "unbounded": "f is unbounded below, so the matrix is not positive definite. Look for a wrong "
+    "sign; spcg solve finds the x of Ax = b all the same.",
+}
 
 
 class Task(NamedTuple):
@@ -67,7 +78,10 @@ def minimize(
     rhs: RightHandSidePath = None,
     mirror: Mirror = False,
     gtol: Annotated[
-        float | None, Option(metavar="G", help="The largest gradient entry to accept (1e-5).")
+        float | None,
+        Option(
+            metavar="G", callback=not_negative, help="The largest gradient entry to accept (1e-5)."
+        ),
     ] = None,
     maxiter: Annotated[int | None, Option(min=0, metavar="N", help="The most iterations.")] = None,
     json: Json = False,
@@ -85,12 +99,13 @@ def minimize(
         return _print_tables(json)
 
     methods = list(dict.fromkeys(name.strip() for name in ",".join(method or ["auto"]).split(",")))
-    settings["line_search"] = _number_or_name(line_search or "auto", float)
-    settings["restart"] = None if restart == "never" else _number_or_name(restart or "auto", int)
+    settings["line_search"] = _line_search(line_search or "auto")
+    settings["restart"] = _restart(restart or "auto", methods)
     for name in methods:
         Plan(name, settings["line_search"], settings["restart"], preconditioner, None)
     check_picture_paths(plot, inputs=(problem, rhs))
     task = _pose(problem, size, rhs, mirror)
+    _check_fit(task, methods, preconditioner)
 
     results = {name: _run(task, name, settings, plot is not None) for name in methods}
     if json:
@@ -112,12 +127,50 @@ def _number_or_name(text: str, kind: type) -> Any:
         return text
 
 
+def _line_search(text: str) -> float | str:
+    search = _number_or_name(text, float)
+    if isinstance(search, float) and not 0 < search < math.inf:
+        raise BadParameter("a fixed step must be positive.", param_hint="'--line-search'")
+    return search
+
+
+def _restart(text: str, methods: list[str]) -> int | str | None:
+    from spcg.optimize.choices import MEMORYLESS
+
+    if text == "never":
+        return None
+    restart = _number_or_name(text, int)
+    if restart not in ("auto", "powell") and (isinstance(restart, str) or restart < 1):
+        remedy = "give powell, never, or a period of at least 1 step."
+        raise BadParameter(remedy, param_hint="'--restart'")
+    if restart != "auto" and (name := next((m for m in methods if m in MEMORYLESS), None)):
+        raise ValueError(f"--method {name} has no memory to restart. Leave out --restart.")
+    return restart
+
+
+def _check_fit(task: Task, methods: list[str], preconditioner: str | None) -> None:
+    """Refuse flags that the problem rules out, before any of the methods has run."""
+    from scipy.sparse.linalg import LinearOperator
+
+    from spcg.optimize.directions import MAX_DENSE_UNKNOWNS
+
+    x0, hess = task.arguments["x0"], task.arguments.get("hess")
+    if "dfp" in methods and len(x0) > MAX_DENSE_UNKNOWNS:
+        raise ValueError(
+            f"DFP stores a dense matrix, so it takes at most {MAX_DENSE_UNKNOWNS:,} unknowns, "
+            f"not {len(x0):,}. Use --method auto."
+        )
+    if preconditioner not in (None, "none") and hess and isinstance(hess(x0), LinearOperator):
+        raise ValueError("This problem's Hessian has no entries to build -M from. Leave out -M.")
+
+
 def _pose(name: str, size: int | None, rhs: str | None, mirror: bool) -> Task:
     from spcg._display import counted
+    from spcg.io.output import split_selectors
     from spcg.optimize import problems
 
     if name not in BUILT_IN:
-        if name != "-" and not os.path.lexists(name):
+        if name != "-" and not os.path.lexists(split_selectors(name)[0]):
             raise ValueError(
                 f"There is no problem or file {name!r}. "
                 f"Give a matrix file, or one of {', '.join(BUILT_IN)} and {TABLES}."
@@ -129,6 +182,8 @@ def _pose(name: str, size: int | None, rhs: str | None, mirror: bool) -> Task:
         raise ValueError(f"-b and --mirror are for a matrix file, not {name}. Leave them out.")
     if name == "wood" and size is not None:
         raise ValueError("wood has 4 unknowns. Leave out --size.")
+    if name == "rosenbrock" and size == 1:
+        raise ValueError("rosenbrock has at least 2 unknowns. Give --size 2 or more.")
     problem = getattr(problems, name.replace("-", "_"))(*([size] if size else []))
     arguments = {key: getattr(problem, key) for key in ("fun", "x0", "jac", "hess")}
     return Task(f"{name}: {counted(len(problem.x0), 'unknown')}", arguments)
@@ -143,6 +198,11 @@ def _pose_quadratic(path: str, rhs: str | None, mirror: bool) -> Task:
     loading.check_inputs(path, rhs)
     system = loading.load_system(path, mirror, needs_b=rhs is None)
     A, right = system.matrix, loading.load_right_hand_side(system, rhs)
+    if right.b.ndim == 2:
+        offer = loading.offer_one_vector(rhs or path, system, "-b", right.b)
+        raise ValueError(f"There are {right.b.shape[1]:,} right-hand sides, not one. {offer}.")
+    if np.iscomplexobj(A) or np.iscomplexobj(right.b):
+        raise ValueError("The system is complex, and only real ones are minimised. Use spcg solve.")
     quadratic = Quadratic(A, right.b)
     if abs(A - A.T).max() > 1e-10 * abs(A).max():
         terminal.warn(
@@ -170,6 +230,7 @@ def _run(task: Task, method: str, settings: dict[str, Any], history: bool) -> An
             **task.arguments, **settings, method=method, history=history, callback=callback
         )
     result.seconds, result.largest_gradient = time.perf_counter() - start, abs(result.jac).max()
+    result.message = _MESSAGES.get(result.reason, result.message)
     return result
 
 

@@ -25,6 +25,7 @@ from spcg.optimize.step_rules import Armijo, Goldstein, Schedule, StepRule, Stro
 from spcg.preconditioners import resolve
 
 METHODS = ("auto", *conjugate.BETAS, "steepest", "relaxation", "newton", "dfp")
+MEMORYLESS = ("steepest", "newton", "relaxation")
 PRECONDITIONERS = tuple(name for name in resolve.NAMES if name != "auto")
 RULES: dict[str, type[StepRule]] = {
     "exact": Exact,
@@ -77,7 +78,7 @@ class Plan:
             raise ValueError(
                 "Relaxation moves along the coordinates, and takes no M. Leave it out."
             )
-        if self.name in ("steepest", "newton", "relaxation") and restart not in ("auto", None):
+        if self.name in MEMORYLESS and restart not in ("auto", None):
             raise ValueError(f"method={method!r} has no memory to restart. Leave restart out.")
 
     def build(self, objective: Objective, start: Point, gtol: float) -> Method:
