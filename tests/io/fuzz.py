@@ -27,13 +27,15 @@ NUMBER = re.compile(rb"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 WORDS = "matrix vector coordinate array real integer complex pattern general symmetric hermitian "
 WORDS += "skew-symmetric nan infinity e-324 e308 D+01 1P, sep=; 2j 2147483648 9007199254740993"
 WORDS += " node dof row col *CLOAD Object: sbaij zzz struct cell diagonal 2( 1X, Process"
+WORDS += " 0,1,2 FX node,fx,fy case 1,250.5 1.250,5"
 
 
 def build():
     package = WORK / "spcg" / "io"
     shutil.copytree(ROOT / "src" / "spcg" / "io", package, dirs_exist_ok=True)
     (package.parent / "__init__.py").touch()
-    shutil.copy(ROOT / "src" / "spcg" / "_printable.py", package.parent)
+    for helper in (ROOT / "src" / "spcg").glob("_[a-z]*.py"):
+        shutil.copy(helper, package.parent)
     for source in package.glob("*.pyx"):
         c_file, library = source.with_suffix(".c"), source.with_suffix(".so")
         if library.exists() and library.stat().st_mtime > source.stat().st_mtime:
@@ -55,6 +57,8 @@ def seed():
     (WORK / "lines" / "numbers").write_bytes(b"\x00-2.47032822920623272e-324\n9007199254740993")
     # Each of these starts a process, so they are kept from slowing the other formats.
     shutil.copy(sample_files.EXPORTS / "matlab_v73.mat", WORK / "hdf5")
+    dense = {"K": sample_files.CHAIN + 0j, "F": sample_files.LOAD}
+    (WORK / "hdf5" / "struct").write_bytes(sample_files.matlab_hdf5(model=dense))
     files = sample_files.matrix_files() | sample_files.vector_files()
     files |= sample_files.exported_files()
     for name, data in files.items():
@@ -84,7 +88,8 @@ def check_file(spcg, data):
     path.write_bytes(pack(data) if data.startswith(UNPACKED) else data)
     rows = [None, 4][len(data) % 2]
     with suppress(spcg.io.FileError):
-        system = spcg.io.read_system(path)
+        role = spcg.io.contents.Role.SOLVE if len(data) % 3 else spcg.io.contents.Role.SYSTEM
+        system = spcg.io.reading.read_system_for(path, role)
         system.matrix.check_format(full_check=True)
         rows = system
     if not data.startswith(b"MATLAB 7.3"):
@@ -115,11 +120,11 @@ def fuzz(target, arguments):
         import spcg.io
     # Small blocks are quick to allocate, and put the seams between chunks within reach.
     spcg.io.source.BLOCK = spcg.io.text.BLOCK = 256
-    spcg.io.threads.thread_count = lambda: 1
+    spcg.io.threads.core_count = lambda: 1
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", spcg.io.FileWarning)
     flags = [f"-artifact_prefix={WORK}/", f"-dict={WORK}/words", "-timeout=20"]
-    flags += ["-detect_leaks=0", f"-max_len={6000 if target == 'hdf5' else 2600}"]
+    flags += ["-detect_leaks=0", f"-max_len={12000 if target == 'hdf5' else 2600}"]
     if all(argument.startswith("-") for argument in arguments):
         arguments.append(str(WORK / target))
     if target == "files":
