@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from solving import error, every_preconditioner, failing, matrix_free, stop_after
-from systems import DTYPES, grid, neumann, noise, relative_residual, rough_grid
+from systems import DTYPES, grid, layers, neumann, noise, relative_residual, rough_grid, shuffled
 
 import spcg
+from spcg.linear import multi_rhs
+from spcg.preconditioners.resolve import CLASSES
 
 
 def residuals(A, x, b):
@@ -31,6 +33,55 @@ def test_zero_repeated_tiny_and_huge_columns(M):
     assert max(residuals(A, result.x, b)) <= 1e-8
     assert not result.x[:, [0, -1]].any()
     assert error(result.x[:, 3] * 1e200, result.x[:, 4] / 1e200) < 1e-6
+
+
+MATRICES = {
+    "uniform diagonals": lambda: grid(80),
+    "varying diagonals": lambda: rough_grid(80),
+    "single precision": lambda: rough_grid(80, np.float32),
+    "complex": lambda: rough_grid(50, complex),
+    "scattered": lambda: shuffled(rough_grid(80)),
+    "solid": lambda: spcg.gallery.elasticity(9),
+    "scattered solid": lambda: shuffled(spcg.gallery.elasticity(10)),
+    "solid with unknowns held": lambda: spcg.gallery.elasticity(10)[1:, 1:][:-1, :-1],
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("M", ["amg", "chebyshev", "block-jacobi"])
+def test_a_preconditioner_treats_a_block_as_it_does_each_column(M, name):
+    A = MATRICES[name]()
+    M, R = CLASSES[M](A), noise(A.shape[0], 28, dtype=A.dtype)
+    assert M._action.kernel.bind(16) is not None
+    assert error(M @ R, np.transpose([M @ r for r in R.T])) < 1e-4
+
+
+@every_preconditioner
+def test_all_but_a_few_columns_share_their_passes(M, monkeypatch):
+    alone, solve_column = [], multi_rhs.solve_column
+    monkeypatch.setattr(multi_rhs, "solve_column", lambda *a: alone.append(a) or solve_column(*a))
+    A, truth = rough_grid(70), noise(4900, 32)
+    assert error(spcg.solve(A, A @ truth, M=M).x, truth) < 1e-6
+    assert len(alone) <= 4
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("scale", [1, -1, 1e-30])
+def test_a_factor_solves_many_columns(dtype, scale):
+    A, truth = rough_grid(20, dtype) * scale, noise(400, 35, dtype=dtype)
+    result = spcg.solve(A, A @ truth, M="cholesky")
+    assert result.x.dtype == dtype
+    assert error(result.x, truth) < 1000 * np.finfo(dtype).eps
+    assert len(result.residual_history) == result.iterations + 1 == 2
+
+
+@pytest.mark.parametrize("contrast", [1, 1e3, 1e6, 1e9])
+def test_the_estimate_with_a_factor(contrast):
+    A = sp.csr_array(layers(24, 6, contrast) * 2**40).rint()  # so that b is exact
+    truth = np.rint(100 * noise(576, 20)) + 1000
+    result = spcg.solve(A, A @ truth, M="cholesky")
+    worst = max(error(x, column) for x, column in zip(result.x.T, truth.T, strict=True))
+    assert 1 / 30 < result.error_estimate / max(worst, 1e-16) < 300
 
 
 def test_the_figures_are_those_of_the_worst_column():

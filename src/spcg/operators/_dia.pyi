@@ -1,10 +1,12 @@
 from collections.abc import Callable
 
 from numpy.typing import NDArray
+from scipy.sparse import sparray
 
 from spcg._kernels import Csr, Matrix
 
 class Dia(Matrix):
     def converted(self, convert: Callable[[NDArray], NDArray]) -> Dia: ...
+    def to_scipy(self) -> sparray: ...
 
 def as_dia(source: Csr, threads: int, rival: float = ...) -> Dia | None: ...

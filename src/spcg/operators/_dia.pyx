@@ -8,6 +8,7 @@ cost is one pass over the matrix. A row that does not fit joins the sample, and 
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from libc.stdint cimport UINT32_MAX, int32_t, int64_t, uint32_t, uint64_t
 
@@ -85,6 +86,21 @@ cdef class Dia(Matrix):
                 (<char*>self.varying[d].values - <char*>address(self.values)) // self.real_size
             )
         return twin
+
+    def to_scipy(self):
+        """Its nonzero entries."""
+        cdef int d, uniform = self.stored.uniform_count, count = uniform + self.stored.varying_count
+        cdef Py_ssize_t start, rows = self.rows
+        table, offsets = np.empty((count, rows), self.dtype), np.empty(count, int)
+        for d in range(uniform):
+            bits = np.unpackbits(self.masks[d::uniform].astype("<u4").view("u1"), bitorder="little")
+            table[d], offsets[d] = bits[:rows] * self.uniform[d].value, self.uniform[d].offset
+        for d in range(self.stored.varying_count):
+            start = (<char*>self.varying[d].values - <char*>address(self.values)) // self.real_size
+            table[uniform + d] = self.values[start:start + rows]
+            offsets[uniform + d] = self.varying[d].offset
+        # SciPy lists a diagonal by columns, so these are the diagonals of the transpose.
+        return sp.dia_array((table, -offsets), shape=(rows, rows)).tocsr().T
 
 
 cdef class Plan:

@@ -207,15 +207,16 @@ cdef class Padded(Kernel):
         self.inner, self.empty, self.nbytes = inner, empty, getattr(inner, "nbytes", 0)
 
     def bind(self, int span):
-        if span != 1:
+        inner = self.inner.bind(span)
+        if inner is None:
             return None
-        cdef Padded twin = Padded(self.inner.bind(1), self.empty)
-        twin.memory = [aligned(self.inner.rows, self.dtype, True) for _ in range(2)]
+        cdef Padded twin = Padded(inner, self.empty)
+        twin.memory = [aligned(self.inner.rows * span, self.dtype, True) for _ in range(2)]
         twin.argument, twin.result = <char*>address(twin.memory[0]), <char*>address(twin.memory[1])
         return twin
 
-    cdef void copy(self, char* packed, char* padded, bint is_outward) noexcept nogil:
-        cdef Py_ssize_t gap, first = 0, last, size = self.real_size
+    cdef void copy(self, char* packed, char* padded, int span, bint is_outward) noexcept nogil:
+        cdef Py_ssize_t gap, first = 0, last, size = span * self.real_size
         for gap in range(len(self.empty) + 1):
             last = self.empty[gap] if gap < len(self.empty) else self.inner.rows
             if is_outward:
@@ -228,7 +229,7 @@ cdef class Padded(Kernel):
         if self.argument == NULL:
             with gil:
                 raise TypeError("A padded kernel must be bound before it is applied.")
-        self.copy(<char*>x, self.argument, False)
-        self.inner.apply(self.argument, self.result, 1, threads)
-        self.copy(<char*>y, self.result, True)
+        self.copy(<char*>x, self.argument, span, False)
+        self.inner.apply(self.argument, self.result, span, threads)
+        self.copy(<char*>y, self.result, span, True)
         return 0

@@ -5,6 +5,7 @@ processor expects. A tile whose columns lie close together stores them as 16-bit
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from libc.stdint cimport INT32_MAX, UINT16_MAX, int32_t, int64_t, uint16_t
 from libc.string cimport memcpy, memset
@@ -56,6 +57,50 @@ cdef class SlicedEll(Matrix):
                 new + (<char*>self.tiles[tile].values - old) // self.real_size * twin.real_size
             )
         return twin
+
+    def to_scipy(self):
+        """Its nonzero entries."""
+        cdef Py_ssize_t tile
+        cdef int row
+        cdef int64_t[::1] starts = np.zeros(self.rows + 1, np.int64)
+        for tile in range(tile_count(self.rows)):
+            for row in range(self.tiles[tile].row_count):
+                starts[tile * TILE + self.tiles[tile].rows[row] + 1] = (
+                    self.tiles[tile].lengths[row // LANES]
+                )
+        indptr = np.cumsum(starts, out=starts.base)
+        data, indices = np.empty(indptr[self.rows], self.dtype), np.empty(indptr[self.rows], "i4")
+        cdef int32_t* columns = <int32_t*>address(indices)
+        for tile in range(tile_count(self.rows)):
+            if self.real_size == sizeof(float):
+                unpack(self.tiles + tile, &starts[tile * TILE], <float*>address(data), columns)
+            else:
+                unpack(self.tiles + tile, &starts[tile * TILE], <double*>address(data), columns)
+        if len(data) <= INT32_MAX:
+            indptr = indptr.astype(np.int32)
+        matrix = sp.csr_array((data, indices, indptr), shape=(self.rows, self.columns))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+cdef void unpack(
+    const SlicedRows* tile, const int64_t* starts, real_t* values, int32_t* columns
+) noexcept nogil:
+    """Copy a tile's rows, with their padding, to compressed rows."""
+    cdef int row, lane, part, parts = 1 + tile.is_complex
+    cdef Py_ssize_t k, at, to, start = 0
+    for row in range(tile.row_count):
+        lane = row % LANES
+        for k in range(tile.lengths[row // LANES]):
+            at, to = start + k * LANES, starts[tile.rows[row]] + k
+            columns[to] = (
+                tile.base + (<uint16_t*>tile.columns)[at + lane] if tile.narrow
+                else (<int32_t*>tile.columns)[at + lane]
+            )
+            for part in range(parts):
+                values[parts * to + part] = (<real_t*>tile.values)[parts * at + part * LANES + lane]
+        if lane == LANES - 1:
+            start += LANES * <Py_ssize_t>tile.lengths[row // LANES]
 
 
 ctypedef struct Job:

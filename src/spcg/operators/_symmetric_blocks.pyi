@@ -1,6 +1,7 @@
 from collections.abc import Callable
 
 from numpy.typing import NDArray
+from scipy.sparse import sparray
 
 from spcg._kernels import Csr, Kernel
 
@@ -11,6 +12,7 @@ class SymmetricBlocks(Kernel):
         values: NDArray, columns: NDArray, starts: NDArray, work: int, threads: int
     ) -> SymmetricBlocks: ...
     def converted(self, convert: Callable[[NDArray], NDArray]) -> SymmetricBlocks: ...
+    def to_scipy(self) -> sparray: ...
 
 def block_fill(source: Csr) -> float: ...
 def as_symmetric_blocks(

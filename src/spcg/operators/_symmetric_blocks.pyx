@@ -6,6 +6,7 @@ by both.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from libc.math cimport INFINITY
 from libc.stdint cimport INT32_MAX, int32_t, int64_t, uint8_t, uint64_t
@@ -88,6 +89,16 @@ cdef class SymmetricBlocks(Kernel):
         twin.hold(values, self.indices, self.starts)
         twin.nbytes = values.nbytes
         return twin
+
+    def to_scipy(self):
+        """Both triangles."""
+        starts, shape = self.starts[:self.rows // 3 + 1], (self.rows, self.rows)
+        count = starts[self.rows // 3]
+        blocks, nodes = self.values[:9 * count].reshape(-1, 3, 3), self.indices[:count] // 3
+        lower = sp.bsr_array((blocks, nodes, starts), shape=shape)
+        upper = lower.T  # a copy, in which each row begins with its diagonal block
+        upper.data[upper.indptr[:self.rows // 3]] = 0
+        return lower + upper
 
 
 ctypedef struct Product:

@@ -1,13 +1,18 @@
 """A kernel with the order of unknowns that it works in, and fitting it to a caller's vectors."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg._kernels import Diagonal, Kernel, Space
+from spcg._kernels import Csr, Diagonal, Kernel, Space
 from spcg.operators._adapters import Adapted, take_rows
 from spcg.operators._ordering import Ordering
+
+# Fewer vectors than this go quicker one by one through a tuned storage than as a block through CSR.
+MIN_BLOCK_WIDTH = 4
 
 
 class Action(NamedTuple):
@@ -15,6 +20,27 @@ class Action(NamedTuple):
 
     kernel: Kernel
     ordering: Ordering | None = None
+
+
+class AnyWidth(Kernel):
+    """A matrix in a tuned storage, and in compressed rows once a block of vectors needs them."""
+
+    def __init__(self, tuned: Kernel, in_rows: Callable[[], Csr] | None = None) -> None:
+        super().__init__(tuned.rows, tuned.columns, tuned.dtype, tuned.work)
+        self._tuned, self._in_rows = tuned, cache(in_rows or (lambda: as_rows(tuned)))
+
+    def bind(self, span: int) -> Any:
+        """The storage for vectors of this span."""
+        is_block = span >= MIN_BLOCK_WIDTH * (2 if self.dtype.kind == "c" else 1)
+        return self._in_rows() if is_block else self._tuned.bind(span)
+
+
+def as_rows(storage: Any) -> Csr:
+    """A stored matrix in compressed rows, the one storage that takes blocks of vectors."""
+    if isinstance(storage, Csr):
+        return storage
+    matrix = storage.to_scipy().tocsr()
+    return Csr(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
 
 
 def real_dtype(dtype: np.dtype) -> np.dtype:

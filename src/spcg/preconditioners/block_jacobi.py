@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Csr
-from spcg.operators.adapters import Action
+from spcg.operators.adapters import Action, AnyWidth
 from spcg.operators.checks import check_count
 from spcg.operators.nodes import MOST_UNKNOWNS, unknowns_per_node
 from spcg.operators.operator import SparseOperator
@@ -81,7 +81,7 @@ class BlockJacobi(Preconditioner):
             sizes.max(initial=1) - 1,
         )
         self._inverse: Any = fastest_kernel(inverse, operator.threads)
-        return Action(self._inverse)
+        return Action(AnyWidth(self._inverse))
 
     def _options(self) -> dict[str, Any]:
         return {"block_size": self._size}

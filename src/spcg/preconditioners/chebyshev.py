@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Csr
-from spcg.operators.adapters import Action
+from spcg.operators.adapters import Action, AnyWidth
 from spcg.operators.checks import check_count
 from spcg.operators.operator import SparseOperator
 from spcg.preconditioners._polynomial import Polynomial
 from spcg.preconditioners.amg.smoother import largest_eigenvalue
-from spcg.preconditioners.base import Preconditioner, positive_diagonal
+from spcg.preconditioners.base import Preconditioner, in_order, positive_diagonal
 
 
 def gershgorin_bound(matrix: Csr, weights: NDArray) -> float:
@@ -71,7 +71,8 @@ class Chebyshev(Preconditioner):
         # Eigenvalues below the interval are left to CG. A wider one would leave ripples within it.
         count = self._degree + 1
         steps = chebyshev_recurrence(high / count**2, 1.02 * high, count)
-        return Action(Polynomial(kernel, weights, steps), ordering)
+        A = AnyWidth(kernel, lambda: in_order(operator, weights, ordering)[0])
+        return Action(Polynomial(A, weights, steps), ordering)
 
     def _options(self) -> dict[str, Any]:
         return {"degree": self._degree}

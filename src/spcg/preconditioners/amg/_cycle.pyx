@@ -1,4 +1,7 @@
-"""The multigrid cycle. Each pass is one product, finished tile by tile while it is in cache."""
+"""The multigrid cycle. Each pass is one product, finished tile by tile while it is in cache.
+
+A block of vectors goes through the same passes, on a copy of the levels in compressed rows.
+"""
 
 import numpy as np
 
@@ -6,11 +9,12 @@ from libc.float cimport DBL_MAX
 from libc.math cimport ilogb, ldexp
 
 from spcg._kernels cimport (
-    SLOTS, TILE, Kernel, Matrix, Step, address, simd_for, real_t, tile_count, tile_end,
+    LANES, SLOTS, TILE, Kernel, Matrix, Step, address, simd_for, real_t, tile_count, tile_end,
 )
 from spcg._team cimport run_team, share_start, team_size
 
 from spcg._kernels import aligned
+from spcg.operators.adapters import MIN_BLOCK_WIDTH, Action, adapt
 
 ctypedef fused outer_t:
     float
@@ -31,6 +35,7 @@ cdef enum Finish:  # what becomes of the product q
 ctypedef struct Pass:
     Finish finish
     void* matrix
+    int span
     const void* x
     const void* w
     bint w_repeats  # if so, it is one tile long
@@ -79,17 +84,16 @@ cdef void finish_tile(
 
 cdef void pass_share(void* argument, int member, int members) noexcept nogil:
     cdef const Pass* job = <Pass*>argument
-    cdef double memory[2 * TILE + 8]
+    cdef double memory[LANES * TILE + 8]
     cdef void* q = <void*>((<size_t>memory + 63) // 64 * 64)
-    cdef int parts = (<Matrix>job.matrix).parts
     cdef Py_ssize_t tile, first, count
     for tile in range(
         (<Matrix>job.matrix).first_tile(member, members),
         (<Matrix>job.matrix).first_tile(member + 1, members),
     ):
-        (<Matrix>job.matrix).multiply_tile(tile, job.x, q, parts)
-        first = parts * tile * TILE
-        count = parts * tile_end(tile, (<Matrix>job.matrix).rows) - first
+        (<Matrix>job.matrix).multiply_tile(tile, job.x, q, job.span)
+        first = job.span * tile * TILE
+        count = job.span * tile_end(tile, (<Matrix>job.matrix).rows) - first
         if (<Matrix>job.matrix).real_size == sizeof(float):
             finish_tile(job, <float*>q, first, count)
         else:
@@ -118,17 +122,18 @@ cdef class Stage:
     cdef object memory
     cdef double steps[MOST_SWEEPS]
     cdef double boost
-    cdef int sweeps, visits
+    cdef int span, sweeps, visits
     cdef const void* w
     cdef bint w_repeats
     cdef void* b
     cdef void* x
     cdef void* spare
 
-    def __init__(self, level, Stage below):
-        self.below = below
+    def __init__(self, level, Stage below, int span):
+        self.below, self.span = below, span
         if isinstance(level, Kernel):
-            self.exact, rows, dtype = level.bind((<Kernel>level).parts), level.rows, level.dtype
+            rows, dtype = level.rows, level.dtype
+            self.exact = adapt(Action(level), dtype, span, None)
         else:
             self.A, self.P, self.R = level.A, level.P, level.R
             self.is_tiled = isinstance(self.A, Matrix)
@@ -138,23 +143,26 @@ cdef class Stage:
             for sweep, step in enumerate(level.steps):
                 self.steps[sweep] = step
             rows, dtype = self.A.rows, self.A.dtype
-        self.memory = [aligned(rows, dtype) for _ in range(3)]
+        width = span // (2 if dtype.kind == "c" else 1)
+        self.memory = [aligned(rows * width, dtype) for _ in range(3)]
         self.b, self.x = address(self.memory[0]), address(self.memory[1])
         self.spare = address(self.memory[2])
         self.w = self.b
         if self.exact is None:
-            self.w, self.w_repeats = address(level.weights), len(level.weights) < rows
+            self.memory.append(level.weights if width == 1 else np.repeat(level.weights, width))
+            self.w, self.w_repeats = address(self.memory[3]), len(level.weights) < rows
 
     cdef int run(
         self, Finish finish, Kernel matrix, const void* x, void* out, double step, int threads,
         const Pass* ending=NULL,
     ) except -1 nogil:
         cdef Pass job = Pass(
-            finish, <void*>matrix, x, self.w, self.w_repeats, self.b, out, step, NULL, 0, 1
+            finish, <void*>matrix, self.span, x, self.w, self.w_repeats, self.b, out, step,
+            NULL, 0, 1,
         )
         if ending:
             job.answer, job.answer_size, job.unit = ending.answer, ending.answer_size, ending.unit
-        threads = team_size(matrix.work, threads)
+        threads = team_size(matrix.work * self.span, threads)
         if self.is_tiled or finish == RESTRICT or finish == CORRECT:
             run_team(pass_share, &job, threads)
         else:
@@ -176,8 +184,8 @@ cdef class Stage:
         """Approximate A⁻¹b in x, which holds the first sweep from zero: steps[0]·w·b."""
         cdef int visit
         if self.exact is not None:
-            threads = team_size(self.exact.work, threads)
-            return self.exact.apply(self.b, self.x, self.exact.parts, threads)
+            threads = team_size(self.exact.work * self.span, threads)
+            return self.exact.apply(self.b, self.x, self.span, threads)
         self.smooth(1, threads, NULL)
         for visit in range(self.visits):
             if self.below is not None:
@@ -216,6 +224,7 @@ cdef class Cycle(Kernel):
     """
 
     cdef readonly tuple levels
+    cdef list levels_for_blocks
     cdef double factor, unit
     cdef Stage top
     cdef object memory
@@ -227,11 +236,15 @@ cdef class Cycle(Kernel):
         Kernel.__init__(self, levels[0].A.rows, levels[0].A.rows, dtype, work)
 
     def bind(self, int span):
-        if span != self.parts:
+        if self.parts < span < self.parts * MIN_BLOCK_WIDTH:
             return None
+        if span > self.parts and self.levels_for_blocks is None:
+            self.levels_for_blocks = [
+                level if isinstance(level, Kernel) else level.for_blocks() for level in self.levels
+            ]
         cdef Cycle twin = Cycle(self.levels, self.dtype, self.factor, self.work)
-        for level in reversed(self.levels):
-            twin.top = Stage(level, twin.top)
+        for level in reversed(self.levels if span == self.parts else self.levels_for_blocks):
+            twin.top = Stage(level, twin.top, span)
         twin.memory = np.empty(tile_count(self.rows))
         twin.largest = <double*>address(twin.memory)
         return twin
@@ -241,15 +254,15 @@ cdef class Cycle(Kernel):
         cdef Py_ssize_t tile, first, last, tiles = tile_count(self.rows)
         cdef bint is_single = self.top.A.real_size == sizeof(float)
         cdef double factor = 1 / self.unit
-        cdef double sums[2 * SLOTS]
+        cdef double sums[LANES * SLOTS]
         cdef Step step
-        step.p, step.span = <void*>self.residual, self.parts
+        step.p, step.span = <void*>self.residual, self.top.span
         for tile in range(
             share_start(tiles, member, members), share_start(tiles, member + 1, members)
         ):
             first, last = tile * TILE, tile_end(tile, self.rows)
             simd_for(self.real_size).largest(&step, first, last, sums)
-            self.largest[tile], first, last = sums[0], self.parts * first, self.parts * last
+            self.largest[tile], first, last = sums[0], step.span * first, step.span * last
             if self.real_size == sizeof(float) and is_single:
                 take_tile(self.top, <float*>step.p, <float*>self.top.b, factor, first, last)
             elif self.real_size == sizeof(float):
@@ -267,11 +280,11 @@ cdef class Cycle(Kernel):
             with gil:
                 raise TypeError("A cycle must be bound before it is applied.")
         self.residual, self.unit = x, 1
-        run_team(take_share, <void*>self, team_size(self.rows, threads))
+        run_team(take_share, <void*>self, team_size(self.rows * span, threads))
         for tile in range(tile_count(self.rows)):
             largest = max(self.largest[tile], largest)
         if largest > 0 and not 1 / SAFE_RANGE < largest < SAFE_RANGE:
             self.unit = ldexp(1, max(ilogb(min(largest, DBL_MAX)), -1022))
-            run_team(take_share, <void*>self, team_size(self.rows, threads))
+            run_team(take_share, <void*>self, team_size(self.rows * span, threads))
         ending.answer, ending.answer_size, ending.unit = y, self.real_size, self.unit * self.factor
         return self.top.solve(threads, &ending)

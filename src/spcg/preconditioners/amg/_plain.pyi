@@ -1,13 +1,16 @@
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import sparray
 
 from spcg._kernels import Matrix
 from spcg.preconditioners.amg._blocks import Blocks
 
 class Prolongation(Matrix):
     def __init__(self, owners: NDArray, count: int, dtype: np.dtype) -> None: ...
+    def to_scipy(self) -> sparray: ...
 
 class Restriction(Matrix):
     def __init__(self, owners: NDArray, count: int, dtype: np.dtype) -> None: ...
+    def to_scipy(self) -> sparray: ...
 
 def contracted(R: Restriction, A: Blocks, P: Prolongation, threads: int) -> Blocks: ...

@@ -4,6 +4,7 @@ No prolongator is stored, and the coarse matrix takes one pass over the fine one
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from libc.stdint cimport int32_t, int64_t
 
@@ -22,6 +23,13 @@ cdef class Prolongation(Matrix):
         no_entries = np.zeros(tile_count(len(owners)) + 1)
         Matrix.__init__(self, (len(owners), count), dtype, no_entries, 0, 0)
         self.owners, self.owner = owners, <int32_t*>address(owners)
+
+    def to_scipy(self):
+        """Its entries."""
+        is_owned = self.owners >= 0
+        indices, indptr = self.owners[is_owned], np.append(0, np.cumsum(is_owned))
+        ones = np.ones(len(indices), self.dtype)
+        return sp.csr_array((ones, indices, indptr), shape=(self.rows, self.columns))
 
     cdef void multiply_tile(
         self, Py_ssize_t tile, const void* x, void* out, int span
@@ -65,6 +73,12 @@ cdef class Restriction(Matrix):
         before = self.indptr[np.minimum(np.arange(tile_count(count) + 1) * TILE, count)]
         nbytes = self.nodes.nbytes + self.indptr.nbytes
         Matrix.__init__(self, (count, rows), dtype, before - before[0], 0, nbytes)
+
+    def to_scipy(self):
+        """Its entries."""
+        indices, indptr = self.nodes[self.start[0]:], self.indptr[:self.rows + 1] - self.start[0]
+        ones = np.ones(len(indices), self.dtype)
+        return sp.csr_array((ones, indices, indptr), shape=(self.rows, self.columns))
 
     cdef void multiply_tile(
         self, Py_ssize_t tile, const void* x, void* out, int span

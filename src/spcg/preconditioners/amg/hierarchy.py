@@ -1,12 +1,13 @@
 """Building the levels. They are worked out in double precision, and stored in single if safe."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Kernel
+from spcg.operators.adapters import as_rows
 from spcg.operators.storage import fastest_kernel
 from spcg.preconditioners.amg import coarsening, high_order
 from spcg.preconditioners.amg._aggregation import LevelStatistics
@@ -43,6 +44,11 @@ class Level:
         if self.P is not None:
             words.append(self.transfer)
         return ", ".join(words + ["corrected twice"] * (self.visits == 2))
+
+    def for_blocks(self) -> "Level":
+        """The same in the storage that takes blocks of vectors."""
+        P, R = (transfer and as_rows(transfer) for transfer in (self.P, self.R))
+        return replace(self, A=as_rows(self.A), P=P, R=R)
 
 
 @dataclass
