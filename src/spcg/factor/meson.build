@@ -15,6 +15,7 @@ foreach module : [
   '_coarsening',
   '_elimination_tree',
   '_layout',
+  '_level_solves',
   '_minimum_degree',
   '_narrow_band',
   '_numeric',

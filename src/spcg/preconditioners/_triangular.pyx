@@ -1,6 +1,6 @@
-"""Solving with UᴴDU, for a sparse unit upper triangular U: SSOR and both kinds of Cholesky.
+"""Solving with UᴴDU, for a sparse unit upper triangular U: SSOR and incomplete Cholesky.
 
-Each row waits for the ones before it, so the two sweeps run on one thread.
+Both sweeps read U alone, on one thread. `factor._level_solves` is the threaded counterpart.
 """
 
 import numpy as np

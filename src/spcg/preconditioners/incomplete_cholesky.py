@@ -9,9 +9,10 @@ from spcg.operators.adapters import Action
 from spcg.operators.checks import check_count, check_tolerance
 from spcg.operators.operator import SparseOperator
 from spcg.preconditioners._incomplete import factorise
-from spcg.preconditioners._triangular import Triangular, above_diagonal
+from spcg.preconditioners._triangular import above_diagonal
 from spcg.preconditioners.base import Preconditioner, in_order, positive_diagonal
 from spcg.preconditioners.shifts import describe_shift, in_double, with_least_shift
+from spcg.preconditioners.triangular import inverse_kernel
 
 SHIFTS = (0, 1e-4, 1e-3, 4e-3, 0.016, 0.04, 0.1, 0.2, 0.5, 1, 4)
 
@@ -67,7 +68,8 @@ class IncompleteCholesky(Preconditioner):
         (data, indices, indptr, pivots), self._shift = with_least_shift(
             lambda shift: factorise(*upper, (1 + shift) * diagonal, *rule), SHIFTS, matrix, diagonal
         )
-        self._factor = Triangular(data.astype(matrix.dtype, copy=False), indices, indptr, pivots)
+        data = data.astype(matrix.dtype, copy=False)
+        self._factor = inverse_kernel(data, indices, indptr, pivots, operator.threads)
         return Action(self._factor, ordering)
 
     def _options(self) -> dict[str, Any]:

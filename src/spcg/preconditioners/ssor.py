@@ -7,8 +7,9 @@ import numpy as np
 
 from spcg.operators.adapters import Action
 from spcg.operators.operator import SparseOperator
-from spcg.preconditioners._triangular import Triangular, above_diagonal
+from spcg.preconditioners._triangular import above_diagonal
 from spcg.preconditioners.base import Preconditioner, in_order, positive_diagonal
+from spcg.preconditioners.triangular import inverse_kernel
 
 
 class SSOR(Preconditioner):
@@ -49,7 +50,7 @@ class SSOR(Preconditioner):
         data, indices, indptr = above_diagonal(matrix.data, matrix.indices, matrix.indptr)
         data *= np.repeat(self._omega / diagonal, np.diff(indptr))
         pivots = diagonal / (self._omega * (2 - self._omega))
-        self._factor = Triangular(data, indices, indptr, pivots)
+        self._factor = inverse_kernel(data, indices, indptr, pivots, operator.threads)
         return Action(self._factor, ordering)
 
     def _options(self) -> dict[str, Any]:
