@@ -190,3 +190,8 @@ def test_a_preconditioner_that_breaks_down_is_left(monkeypatch):
 def test_the_forecast_of_a_steady_fall_is_exact():
     assert steps_to_reach(0.5**50, 0.5 ** np.arange(21)) == pytest.approx(30)
     assert steps_to_reach(0.1, np.ones(21)) == np.inf
+
+
+def test_the_free_memory_is_not_asked_for_where_any_factor_would_be_small(monkeypatch):
+    monkeypatch.setattr(forecast, "available_bytes", lambda: pytest.fail("it takes 1 ms"))
+    assert solved(gallery.poisson2d(70)).preconditioner == "cholesky"

@@ -1,4 +1,4 @@
-"""L D Lᴴ for a band of a few diagonals, which would fill only a fraction of a panel's strips.
+"""L D Lᴴ for a band that is too narrow, or too small, to repay the set-up of supernodes.
 
 Row i of the table has L[i, i − w], …, L[i, i − 1] and then 1 / D[i], for the bandwidth w.
 """
@@ -37,9 +37,10 @@ cdef bint eliminate(
                 own[width - row + indices[at]] += entries[at]
         pivot = entry = (<double*>(own + width))[0]
         for j in range(first, width):  # first the row of L D
-            other = own - (width - j) * (width + 1)
+            other, scaled = own - (width - j) * (width + 1), own[j]
             for k in range(first, j):
-                own[j] -= own[k] * conjugate(other[width - j + k])
+                scaled = scaled - own[k] * conjugate(other[width - j + k])
+            own[j] = scaled
         for j in range(first, width):
             scaled = own[j]
             own[j] = scaled * (own - (width - j) * (width + 1))[width]

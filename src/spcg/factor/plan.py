@@ -19,6 +19,8 @@ from spcg.operators._graph import Graph
 
 MOST_ROWS = 2**30  # rows are numbered in 32 bits, with room for the buffers of the solves
 
+NARROW_BAND = 7  # a band of up to so many diagonals below the main one does not fill a strip
+SMALL_BAND = 500e3  # the work of Python's share in a supernodal factorisation
 UNCHECKED_BYTES = 20e6  # asking how much memory is left takes longer than so small a factor
 
 
@@ -35,7 +37,8 @@ class Rates(NamedTuple):
 
 
 # Measured on two threads, so a stage that runs on one counts twice.
-GRAPH = Rates(60e3, 180, 16)  # by A
+GRAPH = Rates(150e3, 180, 16)  # by A
+ENVELOPE = Rates(60e3, 180, 0)  # by A
 MINIMUM_DEGREE = Rates(40e3, 450, 130)  # by the graph
 SEPARATORS = Rates(50e3, 250, 35)  # by the graph, for each level of dissection
 TREE = Rates(40e3, 130, 35)  # by the graph
@@ -88,6 +91,12 @@ def forecast(matrix: Csr, entries: float, flops: float) -> Forecast:
     return Forecast(stored, flops, factorisation, application, 8 * parts * stored + 100 * rows)
 
 
+def is_narrow(matrix: Csr) -> bool:
+    """Whether scalar loops over the band are quicker than any supernodes."""
+    width, parts = matrix.bandwidth, 2 if matrix.dtype.kind == "c" else 1
+    return width <= NARROW_BAND or parts * matrix.rows * width * (width + 8) <= SMALL_BAND
+
+
 def check_memory(needed: float, least: float | None = None) -> None:
     """Refuse a factor of which even the `least` would not fit.
 
@@ -136,13 +145,18 @@ class Planner:
 
     The band in the given order is known for nothing. Then come, each only if it might win: the
     graph, with its breadth-first band; minimum degree; and nested dissection. `factorisations` is
-    how many are expected to share the order.
+    how many are expected to share the order. `most_bytes` may be a function, which is called only
+    for a factor of some size.
     """
 
     def __init__(
-        self, matrix: Csr, most_bytes: float = math.inf, threads: int = 1, factorisations: float = 1
+        self,
+        matrix: Csr,
+        most_bytes: float | Callable[[], float] = math.inf,
+        threads: int = 1,
+        factorisations: float = 1,
     ) -> None:
-        self.matrix, self.most_bytes, self.threads = matrix, most_bytes, threads
+        self.matrix, self._most_bytes, self.threads = matrix, most_bytes, threads
         self.factorisations = factorisations
         rows, entries = matrix.rows, len(matrix.data)
         if rows > MOST_ROWS:
@@ -152,7 +166,7 @@ class Planner:
             )
         width = min(matrix.bandwidth + 1, rows)
         given = _band(matrix, rows * width - width**2 / 2, (rows - 2 * width / 3) * width**2)
-        self._plans = [Plan("banded", given, GRAPH(rows, 0), lambda: _banded(matrix, None))]
+        self._plans = [Plan("banded", given, ENVELOPE(rows, 0), lambda: _banded(matrix, None))]
         self._graph: Graph | None = None
         self._has_graph = self._has_degrees = self._has_dissected = self._is_small_world = False
         self._vertices, self._edges = rows / 3, entries / 9  # until they are known: a solid's
@@ -161,22 +175,32 @@ class Planner:
         least = 0.75 * entries
         self._best_possible = forecast(matrix, least, least**2 / (rows or 1))
 
-    def _cheapest(self, applications: float) -> tuple[float, Plan | None]:
-        def cost(plan: Plan) -> float:
-            return plan.cost(applications) + (self.factorisations - 1) * plan.forecast.factorisation
+    def _fits(self, forecast: Forecast) -> bool:
+        if callable(self._most_bytes):
+            if forecast.nbytes <= UNCHECKED_BYTES:
+                return True
+            self._most_bytes = self._most_bytes()
+        return forecast.nbytes <= self._most_bytes
 
-        fitting = [plan for plan in self._plans if plan.forecast.nbytes <= self.most_bytes]
-        plan = min(fitting, key=cost, default=None)
-        return plan.cost(applications) if plan else math.inf, plan
+    def _cheapest(self, budget: float, applications: float) -> tuple[float, Plan | None]:
+        """The best plan so far within the budget, and its cost; or the budget, and None."""
+        least = math.inf
+        best: tuple[float, Plan | None] = budget, None
+        for plan in self._plans:
+            cost = plan.cost(applications)
+            total = cost + (self.factorisations - 1) * plan.forecast.factorisation
+            if cost <= budget and total < least and self._fits(plan.forecast):
+                least, best = total, (cost, plan)
+        return best
 
     def _least_cost(self, applications: float) -> float:
         best = self._best_possible
-        is_possible = best.nbytes <= self.most_bytes
+        is_possible = self._fits(best)
         return best.factorisation + applications * best.application if is_possible else math.inf
 
     def _graph_needs(self, applications: float) -> float:
         """The budget from which the graph is worth making."""
-        if self._has_graph:
+        if self._has_graph or is_narrow(self.matrix):
             return math.inf
         size = self.matrix.rows, len(self.matrix.data)
         least = 1.5 * GRAPH(*size) + self._least_cost(applications)
@@ -201,21 +225,22 @@ class Planner:
     def least_budget(self, applications: float) -> float:
         """The budget below which `within` is sure to find nothing."""
         searches = self._graph_needs, self._degrees_need, self._dissection_needs
-        return min(self._cheapest(applications)[0], *(needs(applications) for needs in searches))
+        known = (plan.cost for plan in self._plans)
+        return min(needs(applications) for needs in (*known, *searches))
 
     def within(self, budget: float, applications: float) -> Plan | None:
         """The cheapest plan, if it costs no more than the budget with so many applications."""
-        cost, plan = self._cheapest(applications)
-        if self._graph_needs(applications) < min(budget, cost):
-            self._make_graph(min(budget, cost))
-            cost, plan = self._cheapest(applications)
-        if self._degrees_need(applications) < min(budget, cost):
-            self._order_by_degree(min(budget, cost))
-            cost, plan = self._cheapest(applications)
-        if self._dissection_needs(applications) < (budget if cost > budget else math.inf):
+        cost, plan = self._cheapest(budget, applications)
+        if self._graph_needs(applications) < cost:
+            self._make_graph(cost)
+            cost, plan = self._cheapest(budget, applications)
+        if self._degrees_need(applications) < cost:
+            self._order_by_degree(cost)
+            cost, plan = self._cheapest(budget, applications)
+        if self._dissection_needs(applications) < (math.inf if plan else budget):
             self._dissect(applications)
-            cost, plan = self._cheapest(applications)
-        return plan if cost <= budget else None
+            cost, plan = self._cheapest(budget, applications)
+        return plan
 
     def best(self, applications: float) -> Plan:
         """The cheapest plan, whatever it costs."""
@@ -237,7 +262,7 @@ class Planner:
             order = graph.rows_in(np.arange(graph.size, dtype=np.int32))
             counts = (envelope(matrix, order) - np.arange(matrix.rows)).astype(float)
             band = _band(matrix, float(counts.sum()), float(np.square(counts).sum()))
-            analysis = GRAPH(matrix.rows, 0)
+            analysis = ENVELOPE(matrix.rows, 0)
             self._plans.append(Plan("banded", band, analysis, lambda: _banded(matrix, order)))
 
     def _order_by_degree(self, budget: float) -> None:
@@ -279,10 +304,8 @@ def _band(matrix: Csr, entries: float, flops: float) -> Forecast:
 
     Each waits for the one before, so a second thread gains nothing.
     """
-    found = forecast(matrix, 1.2 * entries, 1.3 * flops)
-    return found._replace(
-        factorisation=1.8 * found.factorisation, application=1.8 * found.application
-    )
+    stored, flops, work, application, nbytes = forecast(matrix, 1.2 * entries, 1.3 * flops)
+    return Forecast(stored, flops, 1.8 * work - 0.8 * ASSEMBLY.call, 1.8 * application, nbytes)
 
 
 def _banded(matrix: Csr, order: np.ndarray | None) -> Supernodes:

@@ -77,11 +77,8 @@ class Forecast:
     def _planner(self) -> Planner | None:
         if "cholesky" not in self._names:
             return None
-        matrix = self._local.csr
-        # A dense factor of a small matrix would fit anywhere, and asking takes a millisecond.
-        is_large = matrix.rows > policy.ALWAYS_FITS
-        most_bytes = policy.MEMORY_SHARE * available_bytes() if is_large else math.inf
-        return Planner(matrix, most_bytes, self._local.threads)
+        rows, threads = self._local.csr, self._local.threads
+        return Planner(rows, lambda: policy.MEMORY_SHARE * available_bytes(), threads)
 
     def factor_within(self, budget: float) -> Plan | None:
         """The cheapest complete factorisation, if with its solves it fits the budget."""

@@ -39,7 +39,6 @@ FACTOR_PREMIUM =         1.2   # ratio       paid for a factor, whose cost and a
 SIDEWAYS_PENALTY =       2     # ratio       between AMG and ichol, which no forecast ranks; fitted
 RETURN_PENALTY =         3     # ratio       on the observed cost of a route that was left; fitted
 MEMORY_SHARE =           0.8   # ratio       of the memory left, that a factor may take
-ALWAYS_FITS =            3000  # rows        whose factor has at most 36 MB
 MAX_RESCUE_WORK =        2e9   # work        spent on accuracy or after a breakdown: some seconds,
 MAX_RESCUE_STEPS =       3000  # steps       or so many steps of Jacobi, if that is more
 PIVOTING_COST =          2     # ratio       of LU's work to that of a Cholesky factor of AᵀA; timed

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from spcg._kernels import Diagonal
 from spcg.factor._layout import Layout
 from spcg.factor._narrow_band import BandSolves, narrow_band
-from spcg.factor.plan import Plan, Planner, forecast
+from spcg.factor.plan import Plan, Planner, forecast, is_narrow
 from spcg.factor.supernodal import SINGLE, FailedPivot, PivotLimits, SupernodalFactor
 from spcg.operators.adapters import Action
 from spcg.operators.operator import SparseOperator
@@ -23,7 +23,6 @@ APPLICATIONS = 3  # of a factor in a solve, with those that estimate the error
 # a step of refinement with it would keep more than this share of the error.
 SINGLE_LIMITS = PivotLimits(1e-5, 1e-5)
 MOST_CONTRACTION = 0.3
-NARROW_BAND = 7  # a band of up to so many diagonals below the main one does not fill a strip
 SHIFTS = (1e-4, 1e-2, 1.0)  # of the diagonal, tried in turn on an indefinite matrix
 _STATE = (
     "factor",
@@ -99,12 +98,10 @@ class Cholesky(Preconditioner):
         self._factor: SupernodalFactor | None = None
         self._band: NDArray | None = None
         if matrix.bandwidth == 0:
-            self._method, self._is_exact = (
-                "diagonal",
-                bool((operator.diagonal == self._diagonal).all()),
-            )
+            self._method = "diagonal"
+            self._is_exact = bool((operator.diagonal == self._diagonal).all())
             return self._kernel()
-        if matrix.bandwidth <= NARROW_BAND and len(matrix.data):
+        if is_narrow(matrix) and len(matrix.data):
             # Only the supernodal factor examines and replaces small pivots.
             self._band = narrow_band(matrix, in_double(matrix.data), self._epsilon**0.375)
         if self._band is not None:
