@@ -13,7 +13,7 @@ from spcg.krylov.run import KrylovRun, Method
 from spcg.krylov.status import Status, monitor, progress
 from spcg.krylov.system import LinearSystem
 from spcg.operators.probes import EPSILON
-from spcg.operators.storage import REPAYS_DIAGONALS
+from spcg.operators.storage import REPAYS_DIAGONALS, REPAYS_SLICES
 from spcg.preconditioners.resolve import Preconditioning
 
 Callback = Callable[[NDArray], object]
@@ -260,7 +260,7 @@ class Iteration:
             self._report(run, before)
             if (steps := recurrence.steps) == self._next_review:
                 interval = review_interval(operator.shape[0])
-                self._next_review += max(min(3 * steps, interval), steps // 8)
+                self._next_review += max(min(max(steps, REPAYS_SLICES), interval), steps // 8)
                 breakdown = self._review(run, target, last - steps) if is_running else None
                 if may_rise and breakdown == Status.INCONSISTENT:
                     breakdown = None
@@ -283,7 +283,8 @@ class Iteration:
     def _review(self, run: KrylovRun, target: float, steps_allowed: int) -> Status | None:
         norms = run.recurrence.record()[:, Record.NORM]
         if self.system.operator.may_improve:
-            run.expect(min(steps_allowed, max(len(norms), steps_to_reach(target, norms))))
+            # The limit may be only a pause, so as many steps are expected as have been taken.
+            run.expect(max(len(norms), min(steps_allowed, steps_to_reach(target, norms))))
         return None if self.method else self._monitor.review(norms, target)
 
     def _has_stagnated(self, tolerance: float) -> bool:
