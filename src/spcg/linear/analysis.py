@@ -50,7 +50,6 @@ class Facts(NamedTuple):
     is_z_matrix: bool = False  # no entry off the diagonal is positive
     # A diagonally dominant Z-matrix has no null vector but the constants on its components.
     is_nullspace_known: bool = False
-    weakest_link: float = 0.0  # the least coupling between unknowns, or of one to the ground
     gershgorin: float = 0.0  # a lower bound on the eigenvalues of A / scale, if it is positive
 
     @property
@@ -141,9 +140,7 @@ def _from_entries(given: Operator, epsilon: float) -> Facts:
     if asymmetry:
         notes.insert(0, events.SlightlyAsymmetric(asymmetry.relative))
     defect, components = _indefinite_row(operator, rows), _components(operator, rows, epsilon)
-    positive_links, gershgorin, weakest = operator.greatest(
-        [rows.has_positive_links, -rows.gershgorin, -rows.weakest_link]
-    )
+    positive_links, gershgorin = operator.greatest([rows.has_positive_links, -rows.gershgorin])
     is_plain = rows.positive == len(rows.diagonal) and not operator.is_distributed
     return Facts(
         operator,
@@ -158,7 +155,6 @@ def _from_entries(given: Operator, epsilon: float) -> Facts:
         is_nullspace_known=not (
             positive_links or rows.has_negative_sums or operator.is_distributed
         ),
-        weakest_link=-weakest,
         gershgorin=max(-gershgorin, 0),
     )
 

@@ -172,8 +172,9 @@ def extrapolate(
         return Extrapolation(remaining, cautious, floor, is_reliable, spectrum)
     if known.is_complete:  # CG has cleared its residual of the modes that amplify noise most
         gain = known.noise_gain or math.inf
+        floor *= remaining / cautious if cautious else 1
         floor = max(floor, gain * epsilon * root_weighted / math.sqrt(rows))
-    is_reliable = is_sharp and floor <= NEGLIGIBLE_SHARE * remaining
+    is_reliable = is_sharp and floor <= max(NEGLIGIBLE_SHARE * remaining, NEGLIGIBLE_ERROR / 10)
     is_reliable |= cautious + floor <= NEGLIGIBLE_ERROR
     return Extrapolation(remaining, cautious, floor, is_reliable, spectrum)
 

@@ -88,28 +88,28 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
 
     Aggregates follow strong links, so the coarse levels hold every vector that is constant between
     weak ones. Those are all the soft modes of a diagonally dominant Z-matrix, and MA has no small
-    eigenvalue (Napov and Notay 2012), unless rounding has erased their energy. In a solid they are
-    the translations. A loosely held part can also turn, but its translation gives it away.
+    eigenvalue (Napov and Notay 2012), unless rounding has erased their energy, which the set-up
+    counts. In a solid they are the translations. A loosely held part can also turn, but its
+    translation gives it away.
     """
     operator, space, scales = facts.operator, iteration.system.space, facts.scales
     record = max(iteration.records, key=len, default=np.empty((0, 4)))
     met = Spectrum().including(record)
     if len(record) < MIN_MULTIGRID_STEPS or met.condition > MAX_MULTIGRID_CONDITION:
         return None
-    epsilon = NULL_EPSILONS * EPSILON[space.dtype.char]
-    if facts.is_z_matrix and facts.weakest_link < epsilon * operator.total(scales.sum(dtype=float)):
+    # Over ranks A is not grounded, so its known null vectors are among the modes without energy.
+    known = facts.nullspace.dimension if facts.nullspace and operator.is_distributed else 0
+    if operator.total(getattr(iteration.preconditioning.source, "_lost_modes", 0)) > known:
         return None
     if not facts.is_nullspace_known:
         sums = product(operator, space, np.ones(space.rows, space.dtype)) / operator.scale
-        if (
-            2 * operator.total(np.count_nonzero(abs(sums) < MAX_ROW_SUM * scales))
-            < operator.shape[0]
-        ):
+        balanced = operator.total(np.count_nonzero(abs(sums) < MAX_ROW_SUM * scales))
+        if 2 * balanced < operator.shape[0]:
             return None
     noise = iteration.system.in_range(
         amplified_noise(facts, iteration.preconditioning, space.dtype)
     )
-    most = min(MAX_SOLID_GAIN, 1 / epsilon)
+    most = min(MAX_SOLID_GAIN, 1 / (NULL_EPSILONS * EPSILON[space.dtype.char]))
     if not facts.is_nullspace_known and not space.norm(noise * np.sqrt(scales)) <= most:
         return None
     return met._replace(is_complete=True, noise_gain=space.norm(noise) / met.least)

@@ -13,7 +13,6 @@ class RowStatistics:
     traits: NDArray
     skew: float
     gershgorin: float
-    weakest_link: float
     has_positive_links: bool
     has_negative_sums: bool
     positive: int

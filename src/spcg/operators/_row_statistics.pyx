@@ -5,7 +5,9 @@ import numpy as np
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
-from spcg._kernels cimport Csr, CsrRows, TILE, address, index_t, real_t, tile_count, tile_end
+from spcg._kernels cimport (
+    TILE, Csr, CsrRows, address, index_t, prefetch, real_t, tile_count, tile_end,
+)
 from spcg._team cimport run_team, team_size
 
 from spcg._kernels import aligned
@@ -14,6 +16,9 @@ from spcg._kernels import aligned
 cpdef enum Trait:
     BALANCED = 1  # it sums to zero, but for rounding
     ISOLATED = 2  # it has nothing off the diagonal
+
+cdef enum:
+    READ_AHEAD = 256  # reals
 
 cdef enum:
     # What is summed over a tile.
@@ -27,7 +32,6 @@ cdef enum:
     NEGATIVE_SUMS
     # What is the least in a tile.
     GERSHGORIN
-    WEAKEST_LINK
     TOTALS
 
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL, OFFSET = 0x2545F4914F6CDD1DULL
@@ -47,7 +51,7 @@ cdef inline void gather_rows(
     cdef Py_ssize_t row, at, column
     cdef uint64_t key
     cdef double value, weight, diagonal, total, imaginary, lower, upper, skew = 0, squares = 0
-    cdef double gershgorin = INFINITY, weakest = INFINITY, sizes
+    cdef double gershgorin = INFINITY, sizes
     cdef Py_ssize_t positive = 0, negative = 0, isolated = 0, roots = 0, links = 0, deficits = 0
     cdef bint is_balanced
     for row in range(first, last):
@@ -55,6 +59,7 @@ cdef inline void gather_rows(
         key = (row + OFFSET) * GOLDEN
         for at in range(indptr[row], indptr[row + 1]):
             column, value = indices[at], values[parts * at]
+            prefetch(values + parts * at + READ_AHEAD)
             weight = <int64_t>(key * (column + OFFSET))  # as if random, but the same for (j, i)
             total += value
             if column < row:
@@ -63,7 +68,6 @@ cdef inline void gather_rows(
             elif column > row:
                 skew += weight * value
                 upper += fabs(value)
-                weakest = min(weakest, fabs(value) if value else INFINITY)
             else:
                 diagonal += value
             if parts == 2:
@@ -79,7 +83,6 @@ cdef inline void gather_rows(
         squares += (lower + upper) * (lower + upper)
         sizes = lower + upper
         gershgorin = min(gershgorin, diagonal - sizes - job.rounding * sizes)
-        weakest = weakest if is_balanced else min(weakest, fabs(total))
         deficits += total < 0 and not is_balanced
         # Entries that are all real and negative sum to minus their sizes.
         links += total - diagonal + sizes > job.rounding * (sizes + fabs(diagonal))
@@ -89,7 +92,7 @@ cdef inline void gather_rows(
         roots += is_balanced & (lower == 0)
     totals[SKEW], totals[SQUARES] = skew / 2.0**63, squares
     totals[POSITIVE_LINKS], totals[GERSHGORIN] = links, gershgorin
-    totals[NEGATIVE_SUMS], totals[WEAKEST_LINK] = deficits, weakest
+    totals[NEGATIVE_SUMS] = deficits
     totals[POSITIVE], totals[NEGATIVE] = positive, negative
     totals[ISOLATED_ROWS], totals[FLOATING_ROOTS] = isolated, roots
 
@@ -132,12 +135,11 @@ cdef class RowStatistics:
     `may_float` is false if no connected component can have only balanced rows: the first row of
     one would have nothing left of its diagonal. `gershgorin` is the least aᵢᵢ − Σⱼ≠ᵢ|aᵢⱼ|.
     `has_positive_links` is false if every entry off the diagonal is real and at most zero, and
-    `has_negative_sums` if every row sums to zero or more. `weakest_link` is the least magnitude of
-    an entry above the diagonal, or of a row's sum, that is not zero.
+    `has_negative_sums` if every row sums to zero or more.
     """
 
     cdef readonly object diagonal, traits
-    cdef readonly double skew, gershgorin, weakest_link
+    cdef readonly double skew, gershgorin
     cdef readonly Py_ssize_t positive, negative, isolated
     cdef readonly bint may_float, has_positive_links, has_negative_sums
 
@@ -152,14 +154,13 @@ cdef class RowStatistics:
             <void*>matrix, address(self.diagonal), <uint8_t*>address(self.traits),
             &totals[0, 0], rounding,
         )
-        self.gershgorin = self.weakest_link = INFINITY
+        self.gershgorin = INFINITY
         with nogil:
             run_team(gather_share, &job, team_size(matrix.work, threads))
             for tile in range(tiles):
                 for slot in range(GERSHGORIN):
                     sums[slot] += totals[tile, slot]
                 self.gershgorin = min(self.gershgorin, totals[tile, <int>GERSHGORIN])
-                self.weakest_link = min(self.weakest_link, totals[tile, <int>WEAKEST_LINK])
         self.skew = fabs(sums[SKEW]) / sqrt(sums[SQUARES]) if sums[SQUARES] else 0
         self.has_positive_links = sums[POSITIVE_LINKS] > 0
         self.has_negative_sums = sums[NEGATIVE_SUMS] > 0

@@ -76,7 +76,7 @@ def check_steps_when_levels_move_to_fewer_ranks():
 
 def check_the_cycle_is_hermitian_and_positive():
     for A in (shuffled(grid(7)), rough_grid(6, complex)):
-        cycle, n = build_cycle(distributed(A)), A.shape[0]
+        cycle, n = build_cycle(distributed(A))[0], A.shape[0]
         columns = [cycle(np.eye(n, dtype=cycle.dtype)[k, own(n)].copy()) for k in range(n)]
         M = whole(np.array(columns).T)
         assert abs(M - M.conj().T).max() < 1e-5 * abs(M).max()

@@ -50,8 +50,9 @@ class Builder:
         self.parts, self.dtype = 2 if operator.dtype.kind == "c" else 1, self.rules.stored
         self._is_realigned = bool((operator.partition.offsets % unknowns).any())
         self.levels: list[Level] = []
+        self._lost_in_serial = 0
 
-    def build(self) -> Kernel:
+    def build(self) -> tuple[Kernel, int]:
         """Coarsen until one rank holds the level, or the smoother alone can solve it."""
         move = nodes.realignment(self.operator.partition, self.unknowns, self.dtype)
         transfers = move and (move.adjoint_product(), move.product())
@@ -63,7 +64,8 @@ class Builder:
         cycle = self._last_levels(problem)
         for A, weights, steps, ways, boost in reversed(self.levels):
             cycle = Stage(A, weights, steps, ways and Correction(ways[0], cycle, ways[1]), boost)
-        return Correction(transfers[0], cycle, transfers[1]) if transfers else cycle
+        cycle = Correction(transfers[0], cycle, transfers[1]) if transfers else cycle
+        return cycle, self.rules.lost_modes + self._lost_in_serial
 
     def _last_levels(self, problem: AmgLevel | None) -> Kernel:
         """The serial cycle, on the rank that holds what is left."""
@@ -76,6 +78,7 @@ class Builder:
             builder = serial.Builder(dtype, self.threads, depth=len(self.levels))
             rest = builder.build(scaled, None, self.rules.factor * problem.mass)
             kernel = adapt(Action(rest.cycle(dtype)), self.dtype, self.parts, None)
+            self._lost_in_serial = rest.lost_modes
             is_safe = all(level.A.dtype.char in "fF" for level in rest.levels) and (
                 rest.coarsest is None or rest.coarsest.softest > MIN_QUOTIENT_IN_SINGLE
             )
@@ -113,17 +116,18 @@ class Builder:
         return AmgLevel(coarse, mass)
 
 
-def build_cycle(operator: DistributedOperator) -> Kernel:
-    """One cycle, which every rank must apply at the same time."""
+def build_cycle(operator: DistributedOperator) -> tuple[Kernel, int]:
+    """One cycle, which every rank must apply at the same time, and this rank's `lost_modes`."""
     unknowns = nodes.unknowns_per_node(operator)
     vector = scaling.guessed_vector(operator) if unknowns == 1 and operator.shape[0] else None
     if vector is None:
         return _cycle(operator, unknowns)
     operator, V = scaling.scaled(operator, vector)
-    return Correction(V, adapt(Action(_cycle(operator, 1)), operator.dtype, 1, None), V)
+    cycle, lost_modes = _cycle(operator, 1)
+    return Correction(V, adapt(Action(cycle), operator.dtype, 1, None), V), lost_modes
 
 
-def _cycle(operator: DistributedOperator, unknowns: int) -> Kernel:
+def _cycle(operator: DistributedOperator, unknowns: int) -> tuple[Kernel, int]:
     """In single precision, if that is safe."""
     try:
         return Builder(operator, unknowns, is_single=True).build()

@@ -20,5 +20,8 @@ class DistributedAMG(Preconditioner):
     def _build(self, operator: SparseOperator) -> Action:
         whole = self._whole
         if whole.ranks.size == 1:
-            return AMG(operator)._action
-        return Action(build_cycle(whole))
+            serial = AMG(operator)
+            self._lost_modes = serial._lost_modes
+            return serial._action
+        cycle, self._lost_modes = build_cycle(whole)
+        return Action(cycle)

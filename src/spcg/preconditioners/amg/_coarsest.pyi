@@ -5,5 +5,6 @@ from spcg._kernels import Kernel
 
 class Inverse(Kernel):
     softest: float
+    lost_modes: int
     nbytes: int
     def __init__(self, matrix: NDArray, mass: NDArray, noise: float, dtype: np.dtype) -> None: ...

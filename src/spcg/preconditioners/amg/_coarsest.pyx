@@ -13,11 +13,12 @@ cdef class Inverse(Kernel):
 
     `matrix` is real, in the 2 × 2 form if `dtype` is complex, and is overwritten. The mass of a
     column v is Σ massᵢ vᵢ². If its energy vᵀAv is under `noise` times that, v is a null vector up
-    to rounding, and its mass stands in. `softest` is the least energy for mass among the others.
+    to rounding, and its mass stands in. `softest` is the least energy for mass among the others,
+    and `lost_modes` counts the null ones.
     """
 
     cdef readonly double softest
-    cdef readonly Py_ssize_t nbytes
+    cdef readonly Py_ssize_t nbytes, lost_modes
     cdef object memory
     cdef int size
     cdef double* packed  # row k holds column k of V up to the diagonal, and there 1 / D
@@ -50,6 +51,7 @@ cdef class Inverse(Kernel):
                 weight += mass[j] * pivot_row[j] * pivot_row[j]
             if not energy > noise * weight:
                 pivot_row[k] = 1 / max(weight, fabs(energy))
+                self.lost_modes += 1
                 continue
             self.softest = min(self.softest, energy / weight)
             pivot_row[k] = 1 / energy

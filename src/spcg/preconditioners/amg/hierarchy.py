@@ -59,6 +59,7 @@ class Hierarchy:
     levels: list[Level] = field(default_factory=list)
     coarsest: Inverse | Factorised | None = None
     aggregates: list[Aggregates] = field(default_factory=list)
+    lost_modes: int = 0  # coarse unknowns whose energy is only rounding, and which it cannot find
 
     def cycle(self, dtype: np.dtype) -> Kernel:
         """One cycle, for vectors of the matrix's dtype."""
@@ -120,6 +121,7 @@ class Builder:
                 statistics = LevelStatistics(problem.A, self.threads)
             problem = self._add_level(problem, statistics, rules.recipe(depth))
         self._keep_definite()
+        self._hierarchy.lost_modes += rules.lost_modes
         return self._hierarchy
 
     def _keep_definite(self) -> None:
@@ -143,6 +145,7 @@ class Builder:
         hierarchy.coarsest = Inverse(dense, hierarchy.factor * problem.mass, rules.noise, dtype)
         rules.require(not hierarchy.levels or hierarchy.coarsest.softest > MIN_QUOTIENT_IN_SINGLE)
         self._least_quotients.append(hierarchy.coarsest.softest)
+        hierarchy.lost_modes = hierarchy.coarsest.lost_modes
 
     def _add_factor(self, problem: AmgLevel) -> bool:
         """End the hierarchy with a sparse factor of this level, if that is cheap."""

@@ -64,6 +64,7 @@ class LevelRules:
         self.is_single, self.threads, self._ranks, self._depth = is_single, threads, ranks, depth
         self.noise = NOISE * float(np.finfo(dtype).eps)
         self.factor, self._recipes = 1.0, SMOOTHED
+        self.lost_modes = 0  # this process's unknowns, on all levels, whose energy is only rounding
 
     def require(self, is_safe_in_single: bool) -> None:
         """Give this attempt up if it is in single precision and that is unsafe anywhere."""
@@ -107,6 +108,7 @@ class LevelRules:
             # The mass stands in where an unknown has no energy.
             quotients = diagonal / mass
             if not quotients.min(initial=1) > self.noise:
+                self.lost_modes += int(np.count_nonzero(~(quotients > self.noise)))
                 diagonal = np.where(quotients > self.noise, diagonal, np.maximum(mass, -diagonal))
                 quotients = diagonal / mass
             self.require(quotients.min(initial=1) > MIN_QUOTIENT_IN_SINGLE)

@@ -152,6 +152,10 @@ class AMG(Preconditioner):
         return {"near_nullspace": self._given[0], "coordinates": self._given[1]}
 
     @property
+    def _lost_modes(self) -> int:
+        return self._hierarchy.lost_modes
+
+    @property
     def nbytes(self) -> int:
         """The memory that it holds, beyond A's own."""
         held: list[Any] = [self._vectors, self._hierarchy.coarsest]

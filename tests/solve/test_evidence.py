@@ -1,0 +1,40 @@
+"""When AMG's coarse levels stand in for the probe."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from solving import error, quietly
+
+from spcg.linear import setup
+
+SIDE = 300
+
+
+def with_an_island(contact):
+    """A square held at one edge, whose middle touches the rest only through weak links."""
+    cell = np.arange(SIDE**2).reshape(SIDE, SIDE)
+    i, j = np.r_[cell[1:].flat, cell[:, 1:].flat], np.r_[cell[:-1].flat, cell[:, :-1].flat]
+    is_inside = np.isin(cell, cell[100:200, 100:200]).ravel()
+    weights = np.where(is_inside[i] == is_inside[j], 1, contact)
+    links = sp.csr_array((weights, (i, j)), shape=(SIDE**2,) * 2)
+    links += links.T
+    return sp.csr_array(sp.diags_array(links.sum(axis=1) + (cell < SIDE).ravel()) - links)
+
+
+@pytest.fixture
+def probes(monkeypatch):
+    made, probe = [], setup.probe
+    monkeypatch.setattr(setup, "probe", lambda *given: made.append(1) or probe(*given))
+    return made
+
+
+def test_a_weak_contact_that_the_coarse_levels_resolve_needs_no_probe(probes):
+    A = with_an_island(1e-10)
+    result = quietly(A, np.arange(SIDE**2) < SIDE, M="amg")
+    assert not probes
+    assert error(result.x, np.ones(SIDE**2)) < 1e-3
+
+
+def test_a_contact_that_is_lost_in_rounding_is_probed_for(probes):
+    quietly(with_an_island(1e-15), np.arange(SIDE**2) < SIDE, M="amg")
+    assert probes
