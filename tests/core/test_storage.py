@@ -197,10 +197,17 @@ def test_blocks_are_declined_where_they_would_be_mostly_empty():
     assert as_symmetric_blocks(rows_of(grid(30)), 1, most_fill=2) is None
 
 
-def test_one_dense_row_is_not_padded_out():
-    arrow = sp.lil_array(sp.eye_array(2000))
-    arrow[0, :] = 1
-    assert as_sliced_ell(rows_of(arrow.tocsr()), 1) is None
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("rows", [9, 515, 2000])
+def test_long_rows_are_not_padded_out(instruction_set, rows, dtype):
+    generator = np.random.default_rng(rows)
+    lengths = generator.permutation(4 + 3000 // np.arange(1, rows + 1))
+    indptr, columns = np.append(0, lengths.cumsum()), generator.integers(0, 70_000, lengths.sum())
+    A = sp.csr_array((noise(len(columns), dtype=dtype), columns, indptr), (rows, 70_000))
+    slices = as_sliced_ell(rows_of(A), 2)
+    assert slices.work < 1.2 * rows_of(A).work
+    assert_multiplies_like(slices, A)
+    assert abs(slices.to_scipy() - A).max() <= 8 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])

@@ -35,9 +35,10 @@ INLINE void NAME(slices_of)(SlicedRows a, int narrow, int is_complex, const REAL
     ptrdiff_t at = 0;
     x += parts * a.base;
     __asm__("" : "+r"(x)); /* or GCC adds the base to every index instead */
-    for (int row = 0; row < a.row_count; row += LANES) {
+    for (int row = 0; row < a.row_count;) {
+        const int length = *a.lengths++;
         vector real[LANES / WIDTH] = {0}, imaginary[LANES / WIDTH] = {0};
-        for (int left = a.lengths[row / LANES]; left > 0; left--) {
+        for (int left = length < 0 ? -length : length; left > 0; left--) {
             EACH(line, parts * LANES * REAL_BYTES / 64) READ_AHEAD(values, 3072 + 64 * line);
             READ_AHEAD(a.columns, (narrow ? 2 : 4) * at + 1024);
             EACH(k, LANES / WIDTH) {
@@ -60,9 +61,19 @@ INLINE void NAME(slices_of)(SlicedRows a, int narrow, int is_complex, const REAL
             store(sums[0] + k * WIDTH, real[k], WIDTH);
             if (is_complex) store(sums[1] + k * WIDTH, imaginary[k], WIDTH);
         }
+        if (__builtin_expect(length < 0, 0)) { /* one long row fills all the lanes */
+            EACH(part, parts) {
+                for (int half = LANES / 2; half > 0; half /= 2)
+                    for (int k = 0; k < half; k++) sums[part][k] += sums[part][k + half];
+                out[parts * a.rows[row] + part] = sums[part][0];
+            }
+            row++;
+            continue;
+        }
         /* Lanes past the last row repeat the slice's first: written first, they are overwritten. */
         UNROLLED for (int lane = LANES - 1; lane >= 0; lane--)
             EACH(part, parts) out[parts * a.rows[row + lane] + part] = sums[part][lane];
+        row += LANES;
     }
 }
 

@@ -1,7 +1,9 @@
 """Sliced ELLPACK storage (SELL-C-σ), for any pattern: sixteen rows of like length advance together.
 
 Within a tile the rows are sorted by length, so little is padding and the loops end where the
-processor expects. A tile whose columns lie close together stores them as 16-bit offsets.
+processor expects. A tile whose columns lie close together stores them as 16-bit offsets. A row
+that is far longer than the next ones, as a graph's hub is, has a slice to itself and runs across
+its lanes. The length of such a slice is stored negated.
 """
 
 import numpy as np
@@ -19,11 +21,42 @@ from spcg._team cimport run_team, share_start, team_size
 from spcg._kernels import aligned
 
 cdef enum:
-    SLICES = 32  # in a tile
+    MOST_LONG_ROWS = 96  # in a tile
+    SLICES = 128  # in a tile: one for each long row, and TILE / LANES
+    PLACES = 528  # in a tile: TILE, and the LANES that a last slice may leave over
     RADIX = 256
 
-# Beyond this many stored entries for each real one, a few long rows have spoiled the slices.
+# A row is long if it has this many times the entries of the last that would share its slice.
+cdef double LONG_RATIO = 1.4
+# Beyond this many stored entries for each real one, the slices would be slower than the rows.
 cdef double MOST_PADDING = 1.3
+
+
+ctypedef struct Place:  # of a row in a tile: its entry k is the one at first + k * stride
+    Py_ssize_t first, stride, room
+
+
+cdef int find_places(const SlicedRows* tile, Place* places) noexcept nogil:
+    """Those of the sorted rows, and then of the lanes left over. Return how many there are."""
+    cdef const int32_t* length = tile.lengths
+    cdef Py_ssize_t start = 0
+    cdef int lane, count = 0
+    while count < tile.row_count:
+        if length[0] < 0:
+            places[count] = Place(start, 1, -LANES * <Py_ssize_t>length[0])
+            count += 1
+        else:
+            for lane in range(LANES):
+                places[count + lane] = Place(start + lane, LANES, length[0])
+            count += LANES
+        start += LANES * <Py_ssize_t>max(length[0], -length[0])
+        length += 1
+    return count
+
+
+cdef inline Py_ssize_t real_part(Py_ssize_t at, int parts) noexcept nogil:
+    """Where an entry's value lies. Its imaginary part is LANES further on."""
+    return at + (parts - 1) * (at & -LANES)
 
 
 cdef class SlicedEll(Matrix):
@@ -62,12 +95,12 @@ cdef class SlicedEll(Matrix):
         """Its nonzero entries."""
         cdef Py_ssize_t tile
         cdef int row
+        cdef Place places[PLACES]
         cdef int64_t[::1] starts = np.zeros(self.rows + 1, np.int64)
         for tile in range(tile_count(self.rows)):
+            find_places(self.tiles + tile, places)
             for row in range(self.tiles[tile].row_count):
-                starts[tile * TILE + self.tiles[tile].rows[row] + 1] = (
-                    self.tiles[tile].lengths[row // LANES]
-                )
+                starts[tile * TILE + self.tiles[tile].rows[row] + 1] = places[row].room
         indptr = np.cumsum(starts, out=starts.base)
         data, indices = np.empty(indptr[self.rows], self.dtype), np.empty(indptr[self.rows], "i4")
         cdef int32_t* columns = <int32_t*>address(indices)
@@ -87,20 +120,21 @@ cdef void unpack(
     const SlicedRows* tile, const int64_t* starts, real_t* values, int32_t* columns
 ) noexcept nogil:
     """Copy a tile's rows, with their padding, to compressed rows."""
-    cdef int row, lane, part, parts = 1 + tile.is_complex
-    cdef Py_ssize_t k, at, to, start = 0
+    cdef Place places[PLACES]
+    cdef int row, part, parts = 1 + tile.is_complex
+    cdef Py_ssize_t k, at, to
+    find_places(tile, places)
     for row in range(tile.row_count):
-        lane = row % LANES
-        for k in range(tile.lengths[row // LANES]):
-            at, to = start + k * LANES, starts[tile.rows[row]] + k
+        for k in range(places[row].room):
+            at, to = places[row].first + k * places[row].stride, starts[tile.rows[row]] + k
             columns[to] = (
-                tile.base + (<uint16_t*>tile.columns)[at + lane] if tile.narrow
-                else (<int32_t*>tile.columns)[at + lane]
+                tile.base + (<uint16_t*>tile.columns)[at] if tile.narrow
+                else (<int32_t*>tile.columns)[at]
             )
             for part in range(parts):
-                values[parts * to + part] = (<real_t*>tile.values)[parts * at + part * LANES + lane]
-        if lane == LANES - 1:
-            start += LANES * <Py_ssize_t>tile.lengths[row // LANES]
+                values[parts * to + part] = (
+                    (<real_t*>tile.values)[real_part(at, parts) + part * LANES]
+                )
 
 
 ctypedef struct Job:
@@ -142,10 +176,17 @@ cdef void sort_tile(const Job* job, const index_t* indptr, Py_ssize_t tile) noex
             rows[place[digit]] = unsorted[row]
             place[digit] += 1
         shift += 8
-    for row in range((count + LANES - 1) // LANES):
-        (<int32_t*>stored.lengths)[row] = length[rows[row * LANES]]
-    for row in range(count, (count + LANES - 1) // LANES * LANES):
-        rows[row] = rows[row // LANES * LANES]
+    cdef int32_t* lengths = <int32_t*>stored.lengths
+    cdef int first = 0
+    while first < min(count, MOST_LONG_ROWS) and length[rows[first]] >= max(
+        2 * LANES, LONG_RATIO * length[rows[first + LANES - 1]] if first + LANES <= count else 0
+    ):
+        lengths[first] = -((length[rows[first]] + LANES - 1) // LANES)
+        first += 1
+    for row in range((count - first + LANES - 1) // LANES):
+        lengths[first + row] = length[rows[first + row * LANES]]
+    for row in range(count, first + (count - first + LANES - 1) // LANES * LANES):
+        rows[row] = rows[row - (row - first) % LANES]
 
 
 cdef void fill_tile(
@@ -155,28 +196,30 @@ cdef void fill_tile(
     cdef SlicedRows* stored = job.tiles + tile
     cdef real_t* into = <real_t*>stored.values
     cdef int32_t* columns = <int32_t*>stored.columns
-    cdef int parts = 1 + stored.is_complex, row, lane
-    cdef Py_ssize_t source, first, length, k, at, start = 0
+    cdef Place places[PLACES]
+    cdef int parts = 1 + stored.is_complex, row
+    cdef Py_ssize_t source, first, length, k, at, stride, start = 0
     cdef int32_t column = 0, low = INT32_MAX, high = 0
     cdef uint16_t offset
-    for row in range((stored.row_count + LANES - 1) // LANES * LANES):
+    for row in range(find_places(stored, places)):
         if job.order and row + 8 < stored.row_count:
             first = indptr[source_row(job, tile * TILE + stored.rows[row + 8])]
             prefetch(indices + first)
             prefetch(values + parts * first)
             prefetch(values + parts * first + 7)
-        source, lane = source_row(job, tile * TILE + stored.rows[row]), row % LANES
+        source = source_row(job, tile * TILE + stored.rows[row])
         first, length = indptr[source], indptr[source + 1] - indptr[source]
-        for k in range(length):
-            at = start + k * LANES
-            columns[at + lane] = column = indices[first + k]
-            into[parts * at + lane] = values[parts * (first + k)]
+        at, stride = places[row].first, places[row].stride
+        for k in range(first, first + length):
+            columns[at] = column = indices[k]
+            into[real_part(at, parts)] = values[parts * k]
             if parts == 2:
-                into[2 * at + LANES + lane] = values[2 * (first + k) + 1]
-        for k in range(length, stored.lengths[row // LANES]):
-            columns[start + k * LANES + lane] = column  # its value is already zero
-        if lane == LANES - 1:
-            start += LANES * <Py_ssize_t>stored.lengths[row // LANES]
+                into[real_part(at, 2) + LANES] = values[2 * k + 1]
+            at += stride
+        for k in range(length, places[row].room):
+            columns[at] = column  # its value is already zero
+            at += stride
+        start += places[row].room
     if job.order:
         for at in range(start):
             columns[at] = job.position[columns[at]]
@@ -234,19 +277,19 @@ def as_sliced_ell(Csr source, int threads, ordering=None):
         job.position = <int32_t*>address(ordering.position)
 
     headers = np.zeros(tiles * sizeof(SlicedRows), np.uint8)
-    rows, lengths = np.empty((tiles, TILE), np.uint16), np.zeros((tiles, SLICES), np.int32)
+    rows, lengths = np.empty((tiles, PLACES), np.uint16), np.zeros((tiles, SLICES), np.int32)
     job.tiles = matrix.tiles = <SlicedRows*>address(headers)
     cdef uint16_t* first_row = <uint16_t*>address(rows)
     cdef int32_t* first_length = <int32_t*>address(lengths)
     for tile in range(tiles):
-        job.tiles[tile].rows = first_row + tile * TILE
+        job.tiles[tile].rows = first_row + tile * PLACES
         job.tiles[tile].lengths = first_length + tile * SLICES
         job.tiles[tile].row_count = tile_end(tile, source.rows) - tile * TILE
         job.tiles[tile].is_complex = source.parts == 2
     with nogil:
         run_team(share, &job, members)
 
-    cdef int64_t[::1] before = np.append(0, LANES * lengths.sum(axis=1, dtype=np.int64).cumsum())
+    cdef int64_t[::1] before = np.append(0, LANES * abs(lengths).sum(1, np.int64).cumsum())
     if before[tiles] > MOST_PADDING * len(source.data):
         return None
     values = aligned(before[tiles], source.dtype, True)
