@@ -22,11 +22,11 @@ def mpiexec():
 
 
 @contextmanager
-def started(ranks, *arguments, environment=None, **options):
+def started(ranks, *arguments, environment=None, flags=(), **options):
     """A job of so many Python processes, which does not outlive the block."""
     environment = os.environ | LOOPBACK | {"OPENBLAS_NUM_THREADS": "1"} | (environment or {})
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    command = [*mpiexec(), "-n", str(ranks), sys.executable, *map(str, arguments)]
+    command = [*mpiexec(), *flags, "-n", str(ranks), sys.executable, *map(str, arguments)]
     with subprocess.Popen(command, env=environment, text=True, **pipes | options) as job:
         try:
             yield job

@@ -1,8 +1,11 @@
 """Whole jobs: how they start, and how they end when a rank fails or dies."""
 
 import os
+import pty
 import re
 import signal
+import subprocess
+import sys
 
 import launching
 import numpy as np
@@ -11,9 +14,12 @@ import scipy.io
 from systems import grid, noise
 
 import spcg
+from spcg import _team
 from spcg.cli import launch
 
 SOLVE = "solve", "A.mtx", "-b", "b.mtx", "-o", "x.mtx"
+# What `srun -n 4 --pty bash` leaves in its shell.
+SHELL = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "45418"}
 
 
 @pytest.fixture(autouse=True)
@@ -130,8 +136,101 @@ def test_without_mpi4py_it_says_so_once_and_solves_nothing():
             (3, 8),
         ),
         ({"PMI_RANK": "3", "PMI_SIZE": "8", "SPCG_MPI": "0"}, (0, 1)),
+        ({"PMI_ID": "3", "SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "2"}, (3, None)),
+        (SHELL, (0, 1)),
+        (SHELL | {"PMI_RANK": "0", "PMI_SIZE": "4"}, (0, 1)),  # with --mpi=pmi2
+        (SHELL | {"PMI_RANK": "0", "PMI_SIZE": "4", "MPI_LOCALRANKID": "0"}, (0, 4)),  # mpiexec
+        (SHELL | {"SLURM_PROCID": "2"}, (2, 4)),
     ],
 )
 def test_a_launch_is_recognised(monkeypatch, variables, expected):
     monkeypatch.setattr(os, "environ", variables)
     assert launch.rank_and_size() == expected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(
+    ("has_terminal", "is_the_task", "size"), [(True, False, 1), (True, True, 4), (False, False, 4)]
+)
+def test_only_a_command_in_sruns_terminal_is_alone(has_terminal, is_the_task, size):
+    """Against `srun --pty spcg`, and a script that a second srun starts from that terminal."""
+    ends = pty.openpty()
+    script = f"""
+import fcntl, os, termios
+from spcg.cli import launch
+if {has_terminal}:
+    fcntl.ioctl(0, termios.TIOCSCTTY)
+os.environ["SLURM_TASK_PID"] = str(os.getpid())
+if {is_the_task} or os.fork() == 0:
+    print(launch.rank_and_size()[1])
+else:
+    os.wait()
+"""
+    options = {"stdin": ends[1], "env": os.environ | SHELL, "start_new_session": True}
+    printed = subprocess.check_output([sys.executable, "-c", script], timeout=60, **options)
+    for end in ends:
+        os.close(end)
+    assert int(printed) == size
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_launcher_that_gives_only_pmi_id_is_recognised(ranks):
+    job = launching.run(ranks, "-m", "spcg", *SOLVE, flags=["-pmi-port"])
+    assert (job.returncode, job.stdout.count("Converged")) == (0, 1), job.stderr
+    assert ("on 2 ranks" in job.stdout) == (ranks == 2)
+
+
+def test_the_command_starts_mpi_if_mpi4py_is_told_not_to():
+    job = launching.run(2, "-m", "spcg", *SOLVE, environment={"MPI4PY_RC_INITIALIZE": "0"})
+    assert (job.returncode, job.stderr, "on 2 ranks" in job.stdout) == (0, "", True)
+
+
+def test_a_program_may_start_and_end_mpi_itself():
+    script = """
+import mpi4py, numpy as np
+mpi4py.rc.initialize = False
+import spcg.mpi
+from mpi4py import MPI
+def attempt(solve):
+    try:
+        print(solve().x.round(6))
+    except RuntimeError as error:
+        print(error)
+attempt(lambda: spcg.mpi.solve(2 * np.eye(1), [1.0]))
+MPI.Init_thread()
+solver = spcg.mpi.Solver(2 * np.eye(1))
+attempt(lambda: solver.solve([1.0]))
+MPI.Finalize()
+attempt(lambda: solver.solve([1.0]))
+"""
+    job = launching.run(1, "-c", script)
+    assert job.returncode == 0, job.stderr
+    before, during, after = job.stdout.splitlines()
+    assert "Call MPI.Init_thread()" in before
+    assert during == "[0.5]"
+    assert "before calling MPI.Finalize()" in after
+
+
+THREADS = """
+import numpy as np, spcg.mpi
+from mpi4py import MPI
+rows = np.eye(MPI.COMM_WORLD.size)[[MPI.COMM_WORLD.rank]]
+print(spcg.mpi.Solver(rows)._system.operator.threads)
+"""
+
+
+def test_binding_threads_costs_a_rank_none_of_its_cores():
+    job = launching.run(1, "-c", THREADS, environment={"OMP_PROC_BIND": "true"})
+    assert int(job.stdout) == _team.available_threads()
+
+
+def test_ranks_divide_the_quota_of_their_container(tmp_path):
+    (tmp_path / "membership").write_text("0::/\n")
+    (tmp_path / "cpu.max").write_text("600000 100000\n")
+    large_machine = """
+from spcg import _cgroups
+from spcg.mpi import ranks
+_cgroups.MEMBERSHIP, _cgroups.MOUNT = "membership", "."
+ranks.cores_of_process, ranks.available_threads = lambda: set(range(64)), lambda: 64
+"""
+    assert launching.run(2, "-c", large_machine + THREADS).stdout.count("3") == 2

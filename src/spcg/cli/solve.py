@@ -118,9 +118,9 @@ def solve(
         threads=threads,
     )
     job = options.SolveJob(matrix, rhs, output, name, settings, mirror, monitor, json, plot, report)
-    if launch.rank_and_size()[1] > 1:
+    if launch.rank_and_size()[1] != 1:
         _refuse_over_mpi(job)
-        launch.join()
+    if launch.join():
         from spcg.cli.distributed import solve_together
 
         run, settings["one_reduction"] = solve_together, one_reduction

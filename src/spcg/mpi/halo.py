@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from spcg.mpi.ranks import Ranks
 
+# Before MPI 4 a count is a C int, and some libraries also hold a message's bytes in one.
+MAX_MESSAGE_BYTES = 1 << 30
+
 
 class Partition:
     """Consecutive items, of which rank k owns `offsets[k]` up to `offsets[k + 1]`."""
@@ -86,7 +89,7 @@ class Channel:
         self.inbox = np.empty((traffic.incoming.sum(), *outbox.shape[1:]), outbox.dtype)
         comm = traffic.ranks.comm
         self._messages = [
-            (post, box[end - counts[rank] : end], rank)
+            (post, piece, rank)
             for post, box, counts in (
                 (comm.Irecv, self.inbox, traffic.incoming),
                 (comm.Isend, outbox, traffic.outgoing),
@@ -94,6 +97,7 @@ class Channel:
             for rank, end in zip(
                 np.flatnonzero(counts).tolist(), counts.cumsum()[counts > 0], strict=True
             )
+            for piece in _pieces(box[end - counts[rank] : end])
         ]
         self._requests: list[Any] = []
 
@@ -138,6 +142,12 @@ def entries_of(indptr: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
 def pointers(lengths: NDArray) -> NDArray:
     """The `indptr` of rows with these lengths."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def _pieces(rows: NDArray) -> list[NDArray]:
+    """Views of contiguous rows that fit in a message each. MPI delivers them in order."""
+    numbers, most = rows.reshape(-1), MAX_MESSAGE_BYTES // rows.itemsize
+    return [numbers[start : start + most] for start in range(0, len(numbers), most)]
 
 
 def _sums_by_rank(lengths: NDArray, counts: NDArray) -> NDArray:

@@ -10,12 +10,15 @@ import traceback
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from spcg._cgroups import cpu_quotas
+from spcg._cores import cores_of_process, cores_of_thread
 from spcg._team import available_threads
 
 # How long a rank that fails unexpectedly waits for the others to fail too, in seconds.
@@ -23,20 +26,37 @@ GRACE = 3.0
 
 _OBJECT = 1  # the tag of Python objects; arrays have 0
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
-_KEY = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, ranks: ranks.free())
+
+
+@cache
+def _key() -> int:
+    """Under which a communicator keeps its ranks. MPI must be running before it is asked."""
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, ranks: ranks.free())
+
+
+def require_running() -> None:
+    """Raise if MPI is not running, since any call of it would then end the process."""
+    if MPI.Is_finalized():
+        raise RuntimeError("MPI has been finalised. Solve before calling MPI.Finalize().")
+    if not MPI.Is_initialized():
+        raise RuntimeError(
+            "MPI has not been initialised, because mpi4py.rc.initialize is off. "
+            "Call MPI.Init_thread() before solving."
+        )
 
 
 def ranks_of(comm: Any) -> "Ranks":
     """The ranks of a user's communicator, made once and freed with it."""
+    require_running()
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
         raise TypeError(
             f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}. "
             "Leave it out for MPI.COMM_WORLD, and pass a first guess as x0=."
         )
-    ranks = comm.Get_attr(_KEY)
+    ranks = comm.Get_attr(_key())
     if ranks is None:
-        comm.Set_attr(_KEY, ranks := Ranks(comm))
+        comm.Set_attr(_key(), ranks := Ranks(comm))
     return ranks  # type: ignore[return-value]
 
 
@@ -50,9 +70,14 @@ class Ranks:
         self.comm, self._for_failures = comm.Dup(), comm.Dup()
         self.rank: int = comm.rank
         self.size: int = comm.size
-        self._cores = _share_of_cores(self.comm)
+        machine = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        quotas = _shares(machine, cpu_quotas())
+        of_process = _shares(machine, dict.fromkeys(cores_of_process(), 1.0))
+        of_thread = _shares(machine, dict.fromkeys(cores_of_thread(), 1.0))
+        machine.Free()
+        self._cores = min([sum(of_process), *quotas])
         # MPI waits by spinning, which starves the very rank that is waited for if it has no core.
-        self._is_crowded: bool = self.comm.allreduce(self._cores < 0.999, MPI.LOR)
+        self._is_crowded: bool = self.comm.allreduce(sum(of_thread) < 0.999, MPI.LOR)
         self._is_interrupted = self._has_stopped = False
 
     def free(self) -> None:
@@ -62,7 +87,7 @@ class Ranks:
 
     @property
     def threads(self) -> int:
-        """The rank's share of the cores, within what OMP_NUM_THREADS allows."""
+        """The rank's share of the cores and of a CPU quota, within what OMP_NUM_THREADS allows."""
         return max(1, min(int(self._cores + 1e-3), available_threads()))
 
     def wait(self, requests: list[Any]) -> None:
@@ -171,6 +196,7 @@ class Ranks:
         Ctrl-C is put off until the next sum, where all ranks hear it. An exception that `together`
         did not share leaves the others in a call that cannot be cancelled, so it ends the job.
         """
+        require_running()
         try:
             with self._deferring_interrupts():
                 yield
@@ -224,14 +250,10 @@ class Together(NamedTuple):
         self.ranks.raise_first(error)
 
 
-def _share_of_cores(comm: Any) -> float:
-    """The cores that this rank may run on, each divided among the ranks that may run on it."""
-    has_affinity = hasattr(os, "sched_getaffinity")
-    mine = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    users = Counter(core for cores in machine.allgather(mine) for core in cores)
-    machine.Free()
-    return sum(1 / users[core] for core in mine)
+def _shares(machine: Any, amounts: dict[Any, float]) -> list[float]:
+    """Each of this rank's cores or quotas, divided among the ranks that have it too."""
+    users = Counter(key for keys in machine.allgather(list(amounts)) for key in keys)
+    return [amount / users[key] for key, amount in amounts.items()]
 
 
 def _packed(error: BaseException | None) -> tuple[bytes, str]:

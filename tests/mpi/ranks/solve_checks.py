@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
@@ -36,6 +37,7 @@ from systems import (
 
 import spcg.mpi
 from spcg import _team
+from spcg.mpi import halo
 from spcg.mpi.ranks import Ranks
 
 
@@ -272,6 +274,23 @@ def check_threads_default_to_the_share_of_the_cores():
     share = max(1, min(cores // SIZE, _team.available_threads()))
     solver = spcg.mpi.Solver(grid(4)[own(16)])
     assert everyones(solver._system.operator.threads) == [share] * SIZE
+
+
+def check_long_messages_go_in_pieces():
+    """With a limit of 100 bytes in place of a gibibyte."""
+    A, B, sizes = grid(12), noise(144, 3), []
+
+    class Measuring(MPI.Intracomm):
+        def Isend(self, message, rank):
+            sizes.append(message.nbytes)
+            return super().Isend(message, rank)
+
+    with mock.patch.object(halo, "MAX_MESSAGE_BYTES", 100):
+        team = Measuring(WORLD.Dup())
+        result = spcg.mpi.solve(A[own(144)], B[own(144)], team, M="amg", rtol=1e-11)
+        team.Free()
+    assert distance(gathered(result).x, np.linalg.solve(A.toarray(), B)) < 1e-9
+    assert max(everyones(max(sizes))) in range(90, 101)
 
 
 def check_communicators_and_the_users_own_messages():
