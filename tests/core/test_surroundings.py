@@ -5,10 +5,15 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 from threadpoolctl import ThreadpoolController
 
+import spcg
 from spcg import _cgroups, _memory, _team
+from spcg.linear import equilibration
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 needs_two_threads = pytest.mark.skipif(_team.available_threads() < 2, reason="one thread only")
@@ -185,3 +190,18 @@ def test_the_memory_limit_of_a_parent_group_binds_factors_and_files(groups, memb
     code = groups(membership, files) + "from spcg.io.limits import max_memory\nprint(max_memory())"
     assert _memory.available_bytes() == 3000
     assert printed(code) == 5000
+
+
+def test_superlu_gets_no_factor_that_its_indices_cannot_count(monkeypatch):
+    """With a limit of A's own entries in place of 2³¹. MINRES must then do without it."""
+    A = spcg.gallery.poisson2d(20) - 2.1 * sp.eye_array(400)
+    factorised = []
+    monkeypatch.setattr(
+        equilibration, "splu", lambda *a, **k: factorised.append(a) or splu(*a, **k)
+    )
+    for limit, uses in ((equilibration.MAX_LU_ENTRIES, 1), (A.nnz, 0)):
+        monkeypatch.setattr(equilibration, "MAX_LU_ENTRIES", limit)
+        factorised.clear()
+        x = spcg.solve(A, A @ np.ones(400)).x
+        assert len(factorised) == uses
+        np.testing.assert_allclose(x, 1, atol=1e-4)

@@ -16,6 +16,7 @@ from spcg.operators.operator import Operator, SparseOperator, as_operator
 
 RUIZ_PASSES = 4
 LU_BYTES_RATIO = 5  # to a Cholesky factor's: two triangles, their indices, and SuperLU's growth
+MAX_LU_ENTRIES = 2**31 - 1  # SuperLU indexes them by C ints
 
 
 def equilibrating_weights(operator: Operator) -> NDArray:
@@ -59,7 +60,9 @@ def lu_order(matrix: SparseOperator) -> NDArray | None:
     squared = as_operator(pattern @ pattern, threads=matrix.threads).entries("LU").csr
     parts = 2 if matrix.dtype.kind == "c" else 1
     plan = Planner(squared, most_bytes / (LU_BYTES_RATIO * parts), matrix.threads).within(budget, 1)
-    return None if plan is None else np.argsort(plan.layout(squared.dtype).position)
+    if plan is None or 2 * plan.forecast.entries > MAX_LU_ENTRIES:
+        return None
+    return np.argsort(plan.layout(squared.dtype).position)
 
 
 def lu_solver(
