@@ -1,14 +1,11 @@
 """`spcg.cg` as a replacement for SciPy's: what it takes, and what it gives."""
 
-import re
-import subprocess
-import sys
 import tracemalloc
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy
 import scipy.sparse as sp
 import scipy.sparse.linalg as scipy_linalg
 from systems import DTYPES, grid, noise, relative_residual, rough_grid, shuffled, small_world
@@ -164,11 +161,8 @@ def test_memory_stays_within_one_and_a_half_matrices_and_ten_vectors(make):
     assert 4 * b.nbytes < peak <= 1.5 * 12 * A.nnz + 10 * b.nbytes
 
 
-def test_scipys_own_tests_pass_with_our_cg_in_its_place(tmp_path):
-    theirs = Path(scipy_linalg.__file__).parent / "_isolve" / "tests" / "test_iterative.py"
-    if not theirs.exists():
-        pytest.skip("this SciPy was installed without its tests")
-    (tmp_path / "swap.py").write_text(
+def test_scipys_own_tests_pass_with_our_cg_in_its_place(scipys_tests):
+    swap = (
         "import spcg, scipy.sparse.linalg._isolve as package\n"
         "spcg.cg.__name__ = 'swapped'\n"
         # From SciPy 1.18, its suite looks solvers up in a table and wants an xp fixture.
@@ -178,24 +172,21 @@ def test_scipys_own_tests_pass_with_our_cg_in_its_place(tmp_path):
         "xp = pytest.fixture(lambda: api.np_compat, name='xp')\n"
         "package.cg = package.iterative.cg = spcg.cg\n"
     )
-    (tmp_path / "pytest.ini").touch()  # or ours would apply to a SciPy inside .venv
     # SciPy 1.13 also tests its own warnings about arguments that later releases dropped.
     selected = "(swapped and not deprecation) or (test_precond_inverse and poisson1d)"
-    command = [
-        "-m",
-        "pytest",
-        "-p",
-        "swap",
-        "-c",
-        "pytest.ini",
-        "--noconftest",
-        "-k",
-        selected,
-        theirs,
-    ]
-    run = subprocess.run([sys.executable, *command], cwd=tmp_path, capture_output=True, text=True)
-    assert run.returncode == 0, run.stdout
-    assert int(re.search(r"(\d+) passed", run.stdout)[1]) > 30
+    assert scipys_tests("_isolve/tests/test_iterative.py", swap, selected) > 30
+
+
+@pytest.mark.parametrize("cg", [scipy_linalg.cg, spcg.cg])
+def test_batches_are_refused_as_scipy_refuses_them(cg):
+    """If a later SciPy solves them, this fails, and ours must follow."""
+    batch = np.stack([A.toarray()] * 3)
+    problems = [(batch, b), (batch, np.stack([b] * 3)), (A, np.stack([b] * 3))]
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.18.0":
+        problems.append((scipy_linalg.aslinearoperator(batch), b))
+    for matrix, rhs in problems:
+        with pytest.raises(ValueError, match=r"shape|dimension|ndim"):
+            cg(matrix, rhs)
 
 
 def test_settings_may_come_as_scipy_tolerates_them():

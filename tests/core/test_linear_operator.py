@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy
 import scipy.sparse as sp
 import scipy.sparse.linalg as scipy_linalg
 from systems import DTYPES, grid, noise, rough_grid, shuffled
@@ -47,6 +48,28 @@ def test_scipys_solvers_accept_it():
     assert scipy_linalg.eigsh(operator, 1, which="SA", v0=b)[0][0] == pytest.approx(smallest)
     found = scipy_linalg.lobpcg(operator, noise(144, 3), largest=False, maxiter=300, tol=1e-6)[0]
     assert found.min() == pytest.approx(smallest)
+
+
+@pytest.mark.skipif(np.lib.NumpyVersion(scipy.__version__) < "1.18.0", reason="has no batches")
+@pytest.mark.parametrize("batch", [(1,), (9,), (2, 3), (0,)])
+def test_every_operator_takes_batches_as_scipys_do(batch):
+    A, wide = rough_grid(3, np.complex128), noise(5, 9)
+    for ours, dense in (
+        (spcg.aslinearoperator(sp.csr_array(wide)), wide),
+        (spcg.aslinearoperator(A), A.toarray()),
+        (spcg.preconditioners.Jacobi(A), np.diag(1 / A.diagonal())),
+        (spcg.Solver(A).inverse(), np.linalg.inv(A.toarray())),
+    ):
+        theirs, rows = scipy_linalg.aslinearoperator(dense), len(dense)
+        for method, shape in (
+            ("matvec", (9,)),
+            ("rmatvec", (rows,)),
+            ("matmat", (9, 4)),
+            ("rmatmat", (rows, 1)),
+        ):
+            x = noise(*batch, *shape)
+            found, expected = (getattr(each, method)(x) for each in (ours, theirs))
+            np.testing.assert_allclose(found, expected, atol=1e-7, strict=True)
 
 
 def test_other_inputs_go_to_scipy():

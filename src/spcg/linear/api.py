@@ -15,6 +15,7 @@ from spcg.linear.result import Result
 from spcg.linear.system import EXPECTED_SOLVES, System
 from spcg.linear.tolerances import Tolerances, check_tolerances
 from spcg.operators.checks import check_callback, check_count, check_start, check_vector
+from spcg.operators.linear_operator import HermitianOperator
 from spcg.operators.operator import (
     MatrixFreeOperator,
     Operator,
@@ -245,7 +246,7 @@ class Solver:
             return self.solve(b).x
 
         A = self._system.operator
-        return LinearOperator(A.shape, apply, apply, apply, A.dtype, apply)
+        return HermitianOperator(apply, A.shape[0], A.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         """A's arrays, the options and the recycled vectors. The set-up is done again on loading."""

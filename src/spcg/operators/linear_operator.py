@@ -1,5 +1,7 @@
 """Our kernels as SciPy LinearOperators."""
 
+import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +22,48 @@ from spcg.operators.operator import SparseOperator, copied_rows
 WORK_PER_THREAD = 3_000_000
 
 
-class KernelOperator(LinearOperator):
+class BlockOperator(LinearOperator):
+    """A LinearOperator that takes a batch of vectors or blocks (SciPy 1.18) as one wide block."""
+
+    def _times_vector(self, x: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _times_block(self, X: NDArray) -> NDArray:
+        raise NotImplementedError
+
+    def _matvec(self, x: NDArray) -> NDArray:
+        x = np.asarray(x)
+        if x.ndim == 1 or x.shape == (self.shape[1], 1):
+            return self._times_vector(x.reshape(-1))
+        return self._matmat(x[..., None])[..., 0]
+
+    def _matmat(self, X: Any) -> NDArray:
+        X = X.toarray() if sp.issparse(X) else np.asarray(X)
+        if X.ndim == 2:
+            return self._times_block(X)
+        X = np.moveaxis(X, -2, 0)
+        Y = self._times_block(X.reshape(len(X), math.prod(X.shape[1:])))
+        return np.moveaxis(Y.reshape(len(Y), *X.shape[1:]), 0, -2)
+
+
+class HermitianOperator(BlockOperator):
+    """A Hermitian map, given by a function that takes a vector or a block."""
+
+    def __init__(self, apply: Callable[[NDArray], NDArray], size: int, dtype: np.dtype) -> None:
+        super().__init__(dtype, (size, size))
+        self._function = apply
+
+    def _times_vector(self, x: NDArray) -> NDArray:
+        return self._function(x)
+
+    def _times_block(self, X: NDArray) -> NDArray:
+        return self._function(X)
+
+    def _adjoint(self) -> "HermitianOperator":
+        return self
+
+
+class KernelOperator(BlockOperator):
     """A LinearOperator whose products run in a kernel, on vectors and blocks of any dtype."""
 
     def _action_for(self, dtype: np.dtype, span: int) -> tuple[Action, float]:
@@ -40,11 +83,10 @@ class KernelOperator(LinearOperator):
     def _result_dtype(self, x: NDArray) -> np.dtype:
         return working_dtype(np.promote_types(self.dtype, x.dtype), "x")
 
-    def _matvec(self, x: NDArray) -> NDArray:
-        return self._apply(np.asarray(x).reshape(-1), self._result_dtype(x))
+    def _times_vector(self, x: NDArray) -> NDArray:
+        return self._apply(x, self._result_dtype(x))
 
-    def _matmat(self, X: Any) -> NDArray:
-        X = X.toarray() if sp.issparse(X) else np.asarray(X)
+    def _times_block(self, X: NDArray) -> NDArray:
         dtype = self._result_dtype(X)
         widest = WIDEST_SPAN // (2 if dtype.kind == "c" else 1)
         pieces, first = [], 0
