@@ -95,6 +95,9 @@ MATRICES = [
     (b"\x89HDF\r\n", TRIPLETS, ENTRIES),
     (b"\x01\0\x02", TRIPLETS, ENTRIES),
     ("  (0, 0)\t4.5\n", TRIPLETS, ENTRIES),
+    ("#  HashMatrix Matrix (COO)\n3 3 5 1 0 1 0\n" + ENTRIES, TRIPLETS, ENTRIES),
+    ("[row 0]\n (0,4.5) (1,-1.25)\n", TRIPLETS, ENTRIES),
+    (str(CHAIN), "without brackets", re.sub(r"[][]", "", str(CHAIN))),
     (b"\x80\x04", "scipy.sparse.save_npz", NPZ),
     ("DMIG    KAAX\n", "scipy.sparse.save_npz", NPZ),
     (" K:\n [1,1]: 4.500e+00\n", "*EXPORT,K,MMF", MTX),
@@ -123,6 +126,7 @@ MATRICES = [
 PLAIN = "1.5\n-2\n0.25\n"
 BY_ROW = "row,value\n1,1.5\n2,-2\n3,0.25\n"
 VECTORS = [
+    ("b = [1.5, -2, 0.25];", "without brackets", PLAIN),
     ("load\n", "one number on each line", "load\n" + PLAIN),
     ("1.5\n-2\n", "files belong together", PLAIN),
     ("1.5 -2 0.25\n1.5 -2 0.25\n", "each vector as a column", PLAIN),
@@ -214,12 +218,13 @@ def test_each_meaning_of_a_short_table_can_be_given(spcg, bad, remedy, good, exp
         ("node,case,f\n1,9,1.5\n2,9,-2\n3,9,0.25\n", [LOAD, np.c_[[9, 9, 9], LOAD]]),
         ("node,fx,fy\n2,1.5,-2\n", [[[0, 0], [1.5, -2], [0, 0]]]),
         ("x,f\n0.5,1.5\n1,-2\n1.5,0.25\n", [[0.5, 1, 1.5]]),
+        ("# x f\n0.5 1.5\n1 -2\n1.5 0.25\n", [LOAD]),
         (saved(np.save, np.c_[1:4, LOAD]), [LOAD]),
         (matlab(F=LOAD, F2=2 * LOAD), [LOAD, 2 * LOAD]),
         (matlab(b=LOAD, F=2 * LOAD), [2 * LOAD]),
         (zipped({"F.txt": PLAIN, "rhs.txt": "1\n2\n3\n"}), [LOAD, [1, 2, 3]]),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_each_selector_that_is_offered_gives_its_meaning(spcg, contents, meanings):
     message = spcg("solve", save("A", MTX), "-b", save("b", contents)).err

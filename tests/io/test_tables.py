@@ -177,6 +177,7 @@ PLAIN = "".join(f"{load}\n" for load in LOADS)
         "N4,7\nN3,0.25\nN1,1.5\nN2,-2\n",
         ",node,force\n0,N4,7\n1,N3,0.25\n2,N1,1.5\n3,N2,-2\n",
         "node,dir,force\n1,x,1.5\n1,y,-2\n2,x,0.25\n2,y,7\n",
+        "% Nodes: 4\n% x   y   f (N)\n" + "".join(f"0.5 0.25 {load}\n" for load in LOADS),
         "1 FX 1.5\n1 FY -2\n2 FX 0.25\n2 FY 7\n",
         "0,1\n" + NUMBERED.replace(",7", ",7.0"),
         "0\t1\n" + NUMBERED.replace(",", "\t"),

@@ -62,6 +62,13 @@ _UNSUPPORTED = [
         "a sparse matrix as MATLAB, SciPy or deal.II display it, which drops digits and entries",
         "Write it with save('A.mat', 'A'), scipy.sparse.save_npz or as lines of 'row column value'",
     ),
+    (rb"#\s*(HashMatrix|Sparse Matrix \(Morse\))", "a matrix as FreeFEM prints it", _EXPORT),
+    (rb"\s*(\[row 0\]|Row 0: +\d+:)", "a matrix as MFEM or NGSolve print it", _EXPORT),
+    (
+        rb"\s*(\w+ ?= ?)?[\[{][\[{\s]*[+-]?[\d.][\d.eE+-]*[\s,;]+[+-]?[\d.]",
+        "an array in brackets, as a program's source or JSON has it",
+        "Write each row of a matrix, or each value of a vector, on a line without brackets",
+    ),
 ]
 # Binary files that have no mark of their own, by extension.
 _UNSUPPORTED_NAMES = [

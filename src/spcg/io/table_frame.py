@@ -16,6 +16,7 @@ _NUMBERED_COLUMNS = re.compile(r'[^,;\t]+([,;\t])[" ]*(0[" ]*\1[" ]*1|1[" ]*\1["
 _COUNTS = re.compile(r"\s*\d{1,15}([\s,;]+\d{1,15})?[\s,;]*")
 # MS-DOS programs close a file with Ctrl-Z.
 _END = re.compile(rb'(?i)(?:(?<![^\r\n])[ \t"*]*(end(?: of \w+)?|eof|```)|\x1a)[\s",;\x1a]*\Z')
+_AXES = re.compile(r"[#%] *x(\s+y(\s+z)?+)?+(?=\s+\w)", re.IGNORECASE)
 _MAX_END_LENGTH = 256
 _MAX_HEADER_LINES = 100
 _MAX_LOOKAHEAD = 4096
@@ -41,7 +42,7 @@ def read_heading(text: Text) -> tuple[str, str, str]:
             has_number = re.search(r"(^|\s)[+-]?\d", heading) or _is_values(heading)
             if first_line and (first_line < text.line or has_number):
                 text.source.note("all before this line was taken as a header", text.line + 1)
-            return heading, decode(comment[1:]).strip(), separator
+            return heading, decode(comment), separator
         else:
             first_line = first_line or text.line + 1
             heading = line or heading
@@ -75,6 +76,21 @@ def _is_values(line: str) -> bool:
         names = re.split(r"[,;\t]", bare)[1:]
         return names != [str(k + int(names[0][0])) for k in range(len(names))]
     return bool(VALUE.search(line))
+
+
+def titles_of_positions(source: Source, comment: str, width: int) -> list[str]:
+    """Return the titles in a comment like COMSOL's '% x  y  f (N)'.
+
+    After a #, as `write` puts any comment, such words may mean nothing, and get only a note.
+    """
+    if not (axes := _AXES.match(comment)) or (count := len(axes[0][1:].split())) >= width:
+        return []
+    titles = re.split(r"\s{2,}|\s*[,;\t]\s*", comment[1:].strip())
+    if comment[0] == "%" and len(titles) == width:
+        return [title[:MAX_CELL_LENGTH] for title in titles]
+    others = source.offer([",".join(map(str, range(count + 1, width + 1)))])
+    source.note(f"the comment {quote(comment)} may name positions; to leave them out, {others}")
+    return []
 
 
 def column_titles(heading: str, separator: str, first_row: list[str], used: list[int]) -> list[str]:

@@ -32,6 +32,7 @@ from spcg.io.table_frame import (
     column_titles,
     part_end,
     read_heading,
+    titles_of_positions,
 )
 from spcg.io.text import Text
 
@@ -90,7 +91,10 @@ def read(source: Source) -> Table:
     # numpy.savetxt writes its header as a comment. Above values alone, a comment is just that.
     first = columns[:, 0].real
     is_numbered = spellings[0] is not Spelling.SHORTEST and (first == np.floor(first)).all()
-    titles = column_titles(heading or (comment if is_numbered else ""), separator, first_row, used)
+    header = heading or (comment[1:].strip() if is_numbered else "")
+    titles = column_titles(header, separator, first_row, used)
+    if not (heading or titles):
+        titles = titles_of_positions(source, comment, len(used))
     texts = tuple(TextColumn(k, "".join(names[k : k + 1]), cells) for k, cells in words.items())
     is_bare = not heading and (separator != " " or len(used) == 1 or "\t" in sample[0])
     first_line = _first_row_kind(rows) if is_bare else FirstRow.VALUES
