@@ -143,6 +143,12 @@ def test_many_solves_justify_a_dearer_set_up():
     assert AutomaticSelection(operator, 100).preconditioning.name != "jacobi"
 
 
+def test_columns_favour_a_factor_more_than_separate_solves_do():
+    operator = as_operator(gallery.poisson3d(40))
+    assert AutomaticSelection(operator, 64).preconditioning.name == "amg"
+    assert AutomaticSelection(operator, 64, are_columns=True).preconditioning.name == "cholesky"
+
+
 def test_solves_on_several_threads_share_one_move():
     A = porous(22)
     solver = spcg.Solver(A)

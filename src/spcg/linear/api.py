@@ -112,7 +112,7 @@ def solve(
     operator = as_operator(A, threads=threads)
     b, x0, tolerances = _check_problem(operator, b, x0, rtol, atol, etol, maxiter, callback)
     solves = max(b.shape[1], 1) if b.ndim == 2 else 1
-    system = System(operator, M, check_nullspace(nullspace, len(b)), solves)
+    system = System(operator, M, check_nullspace(nullspace, len(b)), solves, are_columns=True)
     system.setup(b.dtype)
     ready = time.perf_counter()
     outcome = system.solve(b, x0, tolerances, callback)

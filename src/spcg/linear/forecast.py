@@ -16,6 +16,7 @@ from spcg._memory import available_bytes
 from spcg.factor.plan import Plan, Planner
 from spcg.linear import policy
 from spcg.operators._ordering import breadth_first
+from spcg.operators.adapters import MIN_BLOCK_WIDTH
 from spcg.operators.operator import Operator, SparseOperator
 from spcg.preconditioners.amg.high_order import is_high_order
 from spcg.preconditioners.base import Preconditioner
@@ -34,16 +35,29 @@ class RowSample(NamedTuple):
     usual_off_diagonal: float
 
 
+def _is_block(solves: float, are_columns: bool) -> bool:
+    return are_columns and solves >= MIN_BLOCK_WIDTH
+
+
+def factor_applications(solves: float, are_columns: bool) -> float:
+    """What the solves cost a factor. The columns of one b share passes, and each needs only one."""
+    is_block = _is_block(solves, are_columns)
+    return 1 + policy.BLOCK_APPLICATIONS * solves if is_block else APPLICATIONS * solves
+
+
 class Forecast:
     """The `policy.Costs` of one matrix, for so many solves and the preconditioners `names`.
 
     Each figure is found when it is first needed.
     """
 
-    def __init__(self, operator: Operator, solves: float, names: Collection[str]) -> None:
+    def __init__(
+        self, operator: Operator, solves: float, names: Collection[str], are_columns: bool = False
+    ) -> None:
         assert operator.local is not None
         self._operator, self._local, self._names = operator, operator.local, names
-        self.solves = solves
+        self._applications = factor_applications(solves, are_columns)
+        self.solves = solves * (policy.BLOCK_SOLVES if _is_block(solves, are_columns) else 1)
         self.jacobi_step = 2000 + operator.work * (2.4 if operator.dtype.kind == "c" else 1.2)
         self.is_diagonal = not operator.is_distributed and self._local.csr.bandwidth == 0
 
@@ -82,11 +96,11 @@ class Forecast:
 
     def factor_within(self, budget: float) -> Plan | None:
         """The cheapest complete factorisation, if with its solves it fits the budget."""
-        return self._planner.within(budget, APPLICATIONS * self.solves) if self._planner else None
+        return self._planner.within(budget, self._applications) if self._planner else None
 
     def least_factor_budget(self) -> float:
         """The budget below which `factor_within` is sure to find nothing."""
-        return self._planner.least_budget(APPLICATIONS * self.solves) if self._planner else math.inf
+        return self._planner.least_budget(self._applications) if self._planner else math.inf
 
     @cached_property
     def _is_high_order(self) -> bool:

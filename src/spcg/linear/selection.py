@@ -87,10 +87,12 @@ class AutomaticSelection(Selection):
         solves: float = 1,
         builders: Builders = BUILDERS,
         inherited: Selection | None = None,
+        are_columns: bool = False,
     ) -> None:
         super().__init__(inherited.preconditioning if inherited else NONE, is_automatic=True)
         self._matrix, self._builders = matrix, builders
-        self.costs, self._tried = Forecast(matrix, solves, builders), dict[str, float]()
+        self.costs = Forecast(matrix, solves, builders, are_columns)
+        self._tried = dict[str, float]()
         self._lock = threading.Lock()
         while self.preconditioning is NONE:
             self._build(policy.first(self.costs, self._tried))
@@ -149,14 +151,19 @@ class AutomaticSelection(Selection):
 
 
 def automatic(
-    matrix: Operator, scales: np.ndarray | None, solves: float = 1, builders: Builders = BUILDERS
+    matrix: Operator,
+    scales: np.ndarray | None,
+    solves: float = 1,
+    builders: Builders = BUILDERS,
+    are_columns: bool = False,
 ) -> Selection:
     """The selection that ``M="auto"`` asks for."""
     if matrix.local is None:
         return MatrixFreeSelection(matrix, scales)
     if matrix.shape[0] == 0:
         return Selection(Preconditioning("jacobi", builders["jacobi"](matrix, None, 1)))
-    return AutomaticSelection(matrix.local if matrix.has_entries else matrix, solves, builders)
+    matrix = matrix.local if matrix.has_entries else matrix
+    return AutomaticSelection(matrix, solves, builders, are_columns=are_columns)
 
 
 def _contrast(scales: np.ndarray) -> float:

@@ -10,6 +10,7 @@ from spcg.krylov.iteration import Iteration
 from spcg.krylov.status import Status
 from spcg.linear.analysis import Facts, analyse
 from spcg.linear.fallback import IndefiniteFallback
+from spcg.linear.forecast import factor_applications
 from spcg.linear.nullspace import Nullspace
 from spcg.linear.selection import BUILDERS, Builders, Selection, automatic
 from spcg.linear.spectrum import Spectrum, amplified_noise, probe
@@ -96,8 +97,9 @@ def set_up(
     solves: float,
     builders: Builders = BUILDERS,
     earlier: Setup | None = None,
+    are_columns: bool = False,
 ) -> Setup:
-    """Analyse A and give it a preconditioner, for about so many `solves`.
+    """Analyse A and give it a preconditioner, for about so many `solves`, which may be columns.
 
     `epsilon` is the precision in which the user gave A. If `earlier` had the same pattern, its
     choice of preconditioner is taken over and brought up to date.
@@ -109,7 +111,7 @@ def set_up(
             M, is_own = M._updated(facts.matrix.entries(M.name), is_same_pattern=False), True
         elif _is_like(facts, earlier.facts):
             return Setup(facts, earlier.selection.updated(facts.matrix, builders), is_own, solves)
-    return Setup(facts, _select(facts, M, solves, builders), is_own, solves)
+    return Setup(facts, _select(facts, M, solves, builders, are_columns), is_own, solves)
 
 
 def _is_like(new: Facts, old: Facts) -> bool:
@@ -126,16 +128,21 @@ def _is_like(new: Facts, old: Facts) -> bool:
     )
 
 
-def _select(facts: Facts, M: Any, solves: float, builders: Builders) -> Selection:
+def _select(
+    facts: Facts, M: Any, solves: float, builders: Builders, are_columns: bool
+) -> Selection:
     matrix, name = facts.matrix, M if isinstance(M, str) else ""
     if facts.defect and name in NAMES:  # CG will not start, and M might not be possible to build
         may_fall_back = name == "auto" and facts.defect.status != Status.NONSYMMETRIC
         return Selection(NONE, is_automatic=may_fall_back)
     if name == "auto":
-        return automatic(matrix, facts.scales, solves, builders)
-    if name == "cholesky" or (matrix.is_distributed and name in builders):
-        operator = matrix if matrix.is_distributed else matrix.entries(f"The {name} preconditioner")
-        return Selection(Preconditioning(name, builders[name](operator, None, solves)))
+        return automatic(matrix, facts.scales, solves, builders, are_columns)
+    if matrix.is_distributed and name in builders:
+        return Selection(Preconditioning(name, builders[name](matrix, None, solves)))
+    if name == "cholesky":
+        entries = matrix.entries("The cholesky preconditioner")
+        factor = Cholesky._planned(entries, None, solves, factor_applications(solves, are_columns))
+        return Selection(Preconditioning(name, factor))
     name, source = resolve(M, matrix)
     if facts.is_negative and isinstance(source, Operator) and _is_negative(source):
         source = source.negated()

@@ -36,9 +36,10 @@ class System:
         solves: float,
         builders: Builders = BUILDERS,
         earlier: Setup | None = None,
+        are_columns: bool = False,
     ) -> None:
         self.operator, self.M, self.null_vectors = operator, M, null_vectors
-        self._solves, self._builders = solves, builders
+        self._solves, self._builders, self._are_columns = solves, builders, are_columns
         self._setups: dict[np.dtype, Setup] = {}
         self._lock = threading.Lock()
         if earlier is not None:
@@ -65,6 +66,7 @@ class System:
                     self._solves,
                     self._builders,
                     earlier,
+                    self._are_columns,
                 )
             return self._setups[operator.dtype]
 

@@ -72,15 +72,20 @@ class Cholesky(Preconditioner):
     name = "cholesky"
     # The solves that CG will refine, which allows single precision; None where a user applies it.
     _refined_solves: float | None = None
+    _applications: float = APPLICATIONS  # that its ordering is chosen for
     _layout: Layout | None = None
 
     @classmethod
     def _planned(
-        cls, operator: SparseOperator, plan: Plan | None = None, solves: float | None = None
+        cls,
+        operator: SparseOperator,
+        plan: Plan | None = None,
+        solves: float | None = None,
+        applications: float = APPLICATIONS,
     ) -> Self:
         """The factorisation by a plan, if one is already made, for so many solves by CG."""
         cholesky = cls.__new__(cls)
-        cholesky._refined_solves = solves
+        cholesky._refined_solves, cholesky._applications = solves, applications
         cholesky._set_up(operator, lambda operator: cholesky._build(operator, plan))
         return cholesky
 
@@ -108,8 +113,7 @@ class Cholesky(Preconditioner):
             self._method, self._is_exact = "banded", True
             return self._kernel()
         if self._layout is None:
-            applications = APPLICATIONS * (self._refined_solves or 1)
-            plan = plan or Planner(matrix, threads=operator.threads).best(applications)
+            plan = plan or Planner(matrix, threads=operator.threads).best(self._applications)
             self._layout, self._method = plan.layout(operator.dtype), plan.method
         self._factor = self._in_single(operator) or self._in_double(operator)
         self._is_exact = not self._shift and bool(self._factor.pivots.min() > self._zero)
