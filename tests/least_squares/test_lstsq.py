@@ -15,6 +15,7 @@ import spcg
 from spcg._kernels import Csr
 from spcg.krylov.status import monitor
 from spcg.least_squares._products import GradientKernel
+from spcg.least_squares.matrix import SparseDesign
 from spcg.linear import messages
 
 every_kind_of_M = pytest.mark.parametrize("M", ["auto", "none", "jacobi", "cholesky"])
@@ -375,3 +376,48 @@ def operator(matvec=lambda x: np.r_[x, 0], rmatvec=lambda y: y[:2]):
 def test_bad_input(changes, complaint):
     with pytest.raises((TypeError, ValueError), match=complaint):
         spcg.lstsq(**{"A": np.eye(3, 2), "b": [1, 2, 3]} | changes)
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("M", ["none", "auto"])
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7, 1e-9])
+def test_nearly_dependent_columns_are_resolved_or_warned_of(gap, M, form):
+    rng = np.random.default_rng(0)
+    A = sp.random(6000, 400, density=0.02, random_state=0, data_rvs=rng.standard_normal).toarray()
+    A[:, 0] = A[:, 1] + gap * A[:, 0]
+    truth = rng.standard_normal(400)
+    truth[:2] = 10, -10
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = spcg.lstsq(form(sp.csr_array(A)), A @ truth, M=M)
+    found = np.linalg.norm(result.x - truth) / np.linalg.norm(truth)
+    assert found <= 30 * result.error_estimate
+    assert found < 1e-3 or [each.category for each in caught] == [spcg.AccuracyWarning]
+    assert found < 1e-6 or gap < 1e-5
+
+
+@pytest.mark.parametrize("indices", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_products_with_rows_of_every_length(dtype, indices):
+    rng = np.random.default_rng(0)
+    lengths = np.arange(9000) % 21
+    indptr = np.append(0, np.cumsum(lengths)).astype(indices)
+    data, x, b = (
+        rng.standard_normal(size * np.dtype(dtype).itemsize // 8).view(dtype)
+        for size in (indptr[-1], 50, 9000)
+    )
+    columns = rng.integers(50, size=indptr[-1], dtype=indices)  # a row may name one twice
+    A = sp.csr_array((data, columns, indptr), shape=(9000, 50)).toarray()
+    matrix = SparseDesign(Csr(data, columns, indptr, A.shape), 1.0, 2)
+    gradient, misfit = matrix.gradient(x, b)
+    assert_allclose(gradient, A.conj().T @ (A @ x - b), rtol=1e-11)
+    assert misfit == pytest.approx(np.linalg.norm(A @ x - b), rel=1e-12)
+    assert_allclose(matrix.column_norms**2, np.bincount(columns, abs(data) ** 2))
+
+
+def test_a_large_solve_that_skips_the_probe_says_so():
+    A, b = design(100_000, 10_000, 10), noise(100_000)
+    (note,) = spcg.lstsq(A, b, M="none").notes
+    assert "nearly dependent" in note
+    assert not spcg.lstsq(A, b, M="none", damp=1.0).notes
+    assert not spcg.lstsq(A, b, M="jacobi").notes

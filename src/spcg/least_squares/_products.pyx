@@ -10,23 +10,27 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from spcg._kernels cimport Csr, CsrRows, address, index_t, prefetch
+from spcg._kernels cimport Csr, CsrRows, address, index_t
 from spcg._team cimport run_team, share_start, team_size
 
-ctypedef fused number_t:
-    double
-    double complex
+
+cdef extern from "least_squares/row_gradients.h" nogil:
+    double add_real_rows(
+        const void* values, const void* indices, const void* indptr, int is_wide, ptrdiff_t first,
+        ptrdiff_t last, const void* x, const void* b, double* out,
+    )
+
+ctypedef double complex complex_t
 
 cdef enum:
     MAX_CHUNKS = 16
-    PREFETCH_DISTANCE = 256  # entries
     ENTRIES_PER_COLUMN = 16  # the least in a chunk, so that adding up the chunks costs little
 
 ctypedef struct Job:
     const CsrRows* A
     Py_ssize_t columns, chunks
     const int64_t* first_rows
-    const void* x
+    const void* x  # NULL for the squares of the columns, in place of gradients
     const void* b  # NULL for zero
     void* gradients  # one for each chunk
     double* squares  # likewise, of Ax − b
@@ -51,83 +55,82 @@ cdef class GradientKernel:
 
     def __call__(self, x, b=None):
         """Aᴴ(Ax − b) and ‖Ax − b‖², for contiguous vectors of A's dtype."""
-        cdef Job job
         if x.dtype != self.A.dtype or x.size != self.A.columns:
             raise TypeError(f"An array {x.dtype}{x.shape} does not fit the columns of A.")
         if b is not None and (b.dtype != x.dtype or b.size != self.A.rows):
             raise TypeError(f"An array {b.dtype}{b.shape} does not fit the rows of A.")
+        return self.run(address(x), NULL if b is None else address(b)), float(self.squares.sum())
+
+    def column_squares(self):
+        """The sum of the squares of each column's stored entries."""
+        return self.run(NULL, NULL).real
+
+    cdef object run(self, const void* x, const void* b):
+        cdef Job job
         job.A, job.columns, job.chunks = &self.A.stored, self.A.columns, len(self.squares)
-        job.first_rows, job.x = <int64_t*>address(self.first_rows), address(x)
-        job.b = NULL if b is None else address(b)
+        job.first_rows, job.x, job.b = <int64_t*>address(self.first_rows), x, b
         job.gradients, job.squares = address(self.gradients), <double*>address(self.squares)
         with nogil:
             run_team(gradient_share, &job, self.threads)
-        return self.gradients.sum(axis=0), float(self.squares.sum())
+        return self.gradients.sum(axis=0)
 
 
 cdef void gradient_share(void* argument, int member, int members) noexcept nogil:
     cdef Job* job = <Job*>argument
+    cdef const CsrRows* A = job.A
     cdef Py_ssize_t chunk, first = share_start(job.chunks, member, members)
+    cdef Py_ssize_t reals = job.columns << A.is_complex
+    cdef double* out
     for chunk in range(first, share_start(job.chunks, member + 1, members)):
-        if job.A.is_complex:
-            gradient_chunk(job, chunk, <double complex*>job.gradients + chunk * job.columns)
+        out = <double*>job.gradients + chunk * reals
+        memset(out, 0, reals * sizeof(double))
+        if job.x and not A.is_complex:
+            job.squares[chunk] = add_real_rows(
+                A.values, A.indices, A.indptr, A.wide_indices, job.first_rows[chunk],
+                job.first_rows[chunk + 1], job.x, job.b, out,
+            )
+        elif A.wide_indices:
+            add_rows_of(job, chunk, <int64_t*>A.indices, <int64_t*>A.indptr, out)
         else:
-            gradient_chunk(job, chunk, <double*>job.gradients + chunk * job.columns)
+            add_rows_of(job, chunk, <int32_t*>A.indices, <int32_t*>A.indptr, out)
 
 
-cdef void gradient_chunk(const Job* job, Py_ssize_t chunk, number_t* out) noexcept nogil:
-    memset(out, 0, job.columns * sizeof(number_t))
-    if job.A.wide_indices:
-        gradient_rows(job, chunk, <int64_t*>job.A.indices, <int64_t*>job.A.indptr, out)
-    else:
-        gradient_rows(job, chunk, <int32_t*>job.A.indices, <int32_t*>job.A.indptr, out)
-
-
-cdef void gradient_rows(
-    const Job* job, Py_ssize_t chunk, index_t* indices, index_t* indptr, number_t* out
+cdef void add_rows_of(
+    const Job* job, Py_ssize_t chunk, index_t* indices, index_t* indptr, double* out
 ) noexcept nogil:
-    cdef const number_t* values = <number_t*>job.A.values
-    cdef const number_t* x = <number_t*>job.x
-    cdef const number_t* b = <number_t*>job.b
+    cdef Py_ssize_t at, first = job.first_rows[chunk], last = job.first_rows[chunk + 1]
+    cdef const double* values = <double*>job.A.values
+    if job.x:
+        job.squares[chunk] = add_complex_rows(job, first, last, indices, indptr, <complex_t*>out)
+    elif job.A.is_complex:
+        for at in range(indptr[first], indptr[last]):
+            out[2 * <Py_ssize_t>indices[at]] += squared((<complex_t*>values)[at])
+    else:
+        for at in range(indptr[first], indptr[last]):
+            out[indices[at]] += values[at] * values[at]
+
+
+cdef double add_complex_rows(
+    const Job* job, Py_ssize_t first, Py_ssize_t last, index_t* indices, index_t* indptr,
+    complex_t* out,
+) noexcept nogil:
+    cdef const complex_t* values = <complex_t*>job.A.values
+    cdef const complex_t* x = <complex_t*>job.x
     cdef Py_ssize_t row, at
-    cdef number_t misfit
+    cdef complex_t misfit, value
     cdef double square = 0
-    for row in range(job.first_rows[chunk], job.first_rows[chunk + 1]):
-        at = indptr[row] + PREFETCH_DISTANCE
-        prefetch(values + at)
-        prefetch(values + at + 8)
-        prefetch(indices + at)
+    for row in range(first, last):
         misfit = 0
         for at in range(indptr[row], indptr[row + 1]):
             misfit = misfit + values[at] * x[indices[at]]
-        if b:
-            misfit = misfit - b[row]
+        if job.b:
+            misfit = misfit - (<complex_t*>job.b)[row]
         for at in range(indptr[row], indptr[row + 1]):
-            out[indices[at]] = out[indices[at]] + conjugate(values[at]) * misfit
+            value = values[at]
+            out[indices[at]] = out[indices[at]] + value.conjugate() * misfit
         square += squared(misfit)
-    job.squares[chunk] = square
+    return square
 
 
-cdef inline number_t conjugate(number_t value) noexcept nogil:
-    if number_t is double:
-        return value
-    else:
-        return value.conjugate()
-
-
-cdef inline double squared(number_t value) noexcept nogil:
-    if number_t is double:
-        return value * value
-    else:
-        return value.real * value.real + value.imag * value.imag
-
-
-def column_squares(const number_t[::1] values, const index_t[::1] indices, Py_ssize_t columns):
-    """The sum of the squares of each column's stored entries."""
-    result = np.zeros(columns)
-    cdef double[::1] sums = result
-    cdef Py_ssize_t at
-    with nogil:
-        for at in range(values.shape[0]):
-            sums[indices[at]] += squared(<number_t>values[at])
-    return result
+cdef inline double squared(complex_t value) noexcept nogil:
+    return value.real * value.real + value.imag * value.imag

@@ -24,6 +24,10 @@ _NOT_LEAST_NORM = (
     "too large, or too slow to find. Raise {flag}damp, or use {none} with a larger {flag}maxiter."
 )
 _INACCURATE = "Lower {flag}rtol or, if A is nearly rank-deficient, raise {flag}damp."
+_UNEXAMINED = (
+    "The rank of A was not examined. If columns are nearly dependent, a tiny singular value may "
+    "have been taken for zero, unseen by the error estimate. Use {jacobi} to examine it."
+)
 _DROPPED = (
     "The null space of A is too large, or too slow to find. The preconditioner was dropped, so "
     "that x has the least norm."
@@ -99,6 +103,8 @@ def _note(problem: LeastSquares, outcome: Outcome) -> str:
         return _spelt(_NOT_LEAST_NORM)
     if outcome.N is not problem.N:
         return _DROPPED
+    if outcome.may_be_truncated:
+        return _spelt(_UNEXAMINED)
     if outcome.nullity:
         rank = outcome.N.space.rows - outcome.nullity
         return f"A is rank-deficient: its rank is {rank:,}. x is the solution of least norm."
@@ -108,5 +114,5 @@ def _note(problem: LeastSquares, outcome: Outcome) -> str:
 def _spelt(text: str) -> str:
     """With the settings named as Python's arguments, or as the command's flags."""
     if for_command_line.get():
-        return text.format(flag="--", cholesky="-M cholesky", none="-M none")
-    return text.format(flag="", cholesky="M='cholesky'", none="M='none'")
+        return text.format(flag="--", cholesky="-M cholesky", jacobi="-M jacobi", none="-M none")
+    return text.format(flag="", cholesky="M='cholesky'", jacobi="M='jacobi'", none="M='none'")

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spcg._kernels import Csr, Space
-from spcg.least_squares._products import GradientKernel, column_squares
+from spcg.least_squares._products import GradientKernel
 from spcg.operators.checks import (
     DOUBLE,
     check_sparse,
@@ -63,8 +63,8 @@ class SparseDesign(DesignMatrix):
     def __init__(self, csr: Csr, scale: float, threads: int) -> None:
         self.csr, self.scale, self.threads = csr, scale, threads
         self.shape, self.dtype, self.work = (csr.rows, csr.columns), csr.dtype, 2 * csr.work
-        self.column_norms = np.sqrt(column_squares(csr.data, csr.indices, csr.columns))
         self._gradient = GradientKernel(csr, threads)
+        self.column_norms = np.sqrt(self._gradient.column_squares())
 
     @cached_property
     def entries(self) -> sp.csr_array:

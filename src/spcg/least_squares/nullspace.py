@@ -20,6 +20,7 @@ MIN_COMPONENT = 1e-3
 MAX_VECTORS, MAX_ENTRIES = 200, 20_000_000
 # ‖ADv‖ / ‖v‖ at which v is null: by the precision of A, or once CG can lower it no further.
 NULL_IN_DOUBLE, NULL_IN_SINGLE, NULL_IF_STALLED = 2e-14, 5e-7, 1e-10
+SEED = 1951  # not a small one, from which users build their matrices
 
 
 class Nullspace:
@@ -66,10 +67,9 @@ def find_nullspace(N: NormalMatrix, is_single: bool, max_steps: float) -> Nullsp
     """Search until a start leaves nothing, or for so many steps, or until Z is too large."""
     size, first_step, last_step = N.space.rows, N.steps, N.steps + max_steps
     Z = np.empty((0, size), N.space.dtype)
-    rng = np.random.default_rng(1951)  # not a small seed, from which users build their matrices
+    rng = np.random.default_rng(SEED)
     while len(Z) <= min(MAX_VECTORS, MAX_ENTRIES / max(size, 1)):
-        start = (rng.standard_normal(size) * N.is_used).astype(Z.dtype)
-        v = _remainder(N, start, Z, NULL_IN_SINGLE if is_single else NULL_IN_DOUBLE, last_step)
+        v = _remainder(N, _random_start(N, rng), Z, is_single, last_step)
         if v is None or not v.any():
             return Nullspace(N, Z, is_complete=v is not None)
         if not len(Z):
@@ -78,11 +78,21 @@ def find_nullspace(N: NormalMatrix, is_single: bool, max_steps: float) -> Nullsp
     return Nullspace(N, Z)
 
 
+def probe(N: NormalMatrix, is_single: bool, max_steps: float) -> bool:
+    """Whether so many steps on one start gave N every singular value that is not zero."""
+    start, none = _random_start(N, np.random.default_rng(SEED)), Nullspace(N).Z
+    return _remainder(N, start, none, is_single, N.steps + max_steps) is not None
+
+
+def _random_start(N: NormalMatrix, rng: np.random.Generator) -> NDArray:
+    return (rng.standard_normal(N.space.rows) * N.is_used).astype(N.space.dtype)
+
+
 def _remainder(
-    N: NormalMatrix, v: NDArray, Z: NDArray, threshold: float, last_step: float
+    N: NormalMatrix, v: NDArray, Z: NDArray, is_single: bool, last_step: float
 ) -> NDArray | None:
     """The null vector in v, of unit length and orthogonal to Z; zero if none; None if unknown."""
-    previous, stalls = math.inf, 0
+    previous, stalls, threshold = math.inf, 0, NULL_IN_SINGLE if is_single else NULL_IN_DOUBLE
     while True:
         v = _orthogonal_part(_orthogonal_part(v, Z), Z)
         length = N.space.norm(v)

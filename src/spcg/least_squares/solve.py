@@ -13,15 +13,18 @@ from spcg.krylov.status import monitor, progress
 from spcg.least_squares.equations import FirstKind, Iterate, Objective, Residual, SecondKind
 from spcg.least_squares.matrix import DesignMatrix, norm
 from spcg.least_squares.normal import NormalMatrix
-from spcg.least_squares.nullspace import Nullspace, find_nullspace, spare_steps
+from spcg.least_squares.nullspace import Nullspace, find_nullspace, probe, spare_steps
 from spcg.linear.events import Started
 from spcg.linear.result import Status
+from spcg.linear.tolerances import DOUBTFUL_ERROR
 
 MARGIN = 0.7  # a run aims at this fraction of the residual that would do
 MAX_REDUCTION = 0.1  # of the residual in one run
 MIN_PROGRESS = 2  # the factor by which a run must lower √(sᴴMs), or the solve has stagnated
 SAFE_RTOL = 1e-8  # the least rtol for a preconditioned solve if null vectors may be missing
 SEARCH_STEPS_PER_STEP, MIN_SEARCH_STEPS = 3, 50  # the search for them may take 3(maxiter + 50)
+# The entries read by a solve without a preconditioner, some 25 ms, up to which a probe follows it.
+MAX_PROBED_WORK = 2.5e7
 
 
 class Tolerances(NamedTuple):
@@ -73,6 +76,7 @@ class Outcome(NamedTuple):
     N: NormalMatrix
     nullity: int | None = None
     is_least_norm: bool = True
+    may_be_truncated: bool = False  # a tiny singular value could have been taken for zero, unseen
 
 
 class LeastSquares:
@@ -83,6 +87,7 @@ class LeastSquares:
         self.is_second_kind = A.shape[0] < A.shape[1] and isinstance(M, str) and M != "none"
         self.N = NormalMatrix(A.adjoint() if self.is_second_kind else A, damp, M)
         self._nullspace: Nullspace | None = None
+        self._is_resolved: bool | None = None  # what a probe has found, if one was made
 
     def solve(
         self, objective: Objective, x0: NDArray | None, tolerances: Tolerances, record: Record
@@ -92,7 +97,7 @@ class LeastSquares:
         if not objective.norm_of_right:
             return Outcome(objective.zero, Status.CONVERGED, 0.0, N)
         if N.keeps_least_norm and x0 is None and not self.is_second_kind:
-            outcome = refine(FirstKind(objective, N, Nullspace(N)), start, tolerances, record)
+            outcome = self._probed(FirstKind(objective, N, Nullspace(N)), tolerances, record)
             if N.keeps_least_norm or outcome.status == Status.STOPPED:
                 return outcome
             start = outcome.x
@@ -125,6 +130,26 @@ class LeastSquares:
         if plain.status in (Status.CONVERGED, Status.STOPPED):
             return plain
         return outcome._replace(error=math.inf, is_least_norm=False)
+
+    def _probed(self, equations: FirstKind, tolerances: Tolerances, record: Record) -> Outcome:
+        """A solve from zero with no preconditioner. It needs no null vectors for the least norm.
+
+        But b may hardly excite a tiny singular value, and the estimate then misses it. Damping
+        bounds that; otherwise a probe looks for it, if the solve was quick.
+        """
+        N = self.N
+        outcome = refine(equations, equations.objective.zero, tolerances, record)
+        if outcome.status != Status.CONVERGED or not N.keeps_least_norm or self._is_resolved:
+            return outcome
+        if outcome.error * N.least < DOUBTFUL_ERROR * (self.damp * N.D.min()) ** 2:
+            return outcome
+        if self._is_resolved is None:
+            if record.steps * self.A.work > MAX_PROBED_WORK:
+                return outcome._replace(may_be_truncated=True)
+            self._is_resolved = probe(N, self.is_single, spare_steps(record.steps))
+            if self._is_resolved and N.keeps_least_norm:
+                return refine(equations, outcome.x, tolerances, record)
+        return outcome._replace(error=math.inf)
 
     @cached_property
     def _plain(self) -> NormalMatrix:
