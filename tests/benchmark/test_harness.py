@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import unruly_solvers as unruly
+import failing_solvers
 
 from spcg import gallery, io
 from spcg.benchmark.catalogue import GALLERY, generate
@@ -19,7 +19,7 @@ from spcg.cli.options import Method
 
 @pytest.fixture(autouse=True)
 def importable_solvers(monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(unruly.__file__).parent), prepend=os.pathsep)
+    monkeypatch.setenv("PYTHONPATH", str(Path(failing_solvers.__file__).parent), prepend=os.pathsep)
 
 
 def run(contenders, **settings):
@@ -41,7 +41,7 @@ def test_a_solver_that_misbehaves_costs_only_its_own_row():
         "chatter": ("converged", ""),
         "exact": ("converged", ""),
     }
-    contenders = [Contender(name, getattr(unruly, name)) for name in expected]
+    contenders = [Contender(name, getattr(failing_solvers, name)) for name in expected]
     rows, turns = run(contenders, repeats=3, timeout=1)
     for name, (status, message) in expected.items():
         assert rows[name].status == status
@@ -55,7 +55,7 @@ def test_a_solver_that_misbehaves_costs_only_its_own_row():
 
 
 def test_a_peer_runs_with_one_blas_thread_and_with_those_allowed():
-    peer = Contender("peer", unruly.tell_blas_threads, is_peer=True)
+    peer = Contender("peer", failing_solvers.tell_blas_threads, is_peer=True)
     seen = []
     with closing(Harness([peer], Settings(1e-8, repeats=2, timeout=30, threads=3))) as harness:
         harness.run(*find_sources(["poisson2d:3"]), lambda *_: seen.extend(harness.rows))

@@ -18,11 +18,11 @@ from spcg.linear import policy
 from spcg.operators._ordering import breadth_first
 from spcg.operators.adapters import MIN_BLOCK_WIDTH
 from spcg.operators.operator import Operator, SparseOperator
+from spcg.operators.sampling import sample_entries
 from spcg.preconditioners.amg.high_order import is_high_order
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.cholesky import APPLICATIONS
 from spcg.preconditioners.resolve import Preconditioning
-from spcg.preconditioners.sampling import sample_indices
 
 SAMPLED_ROWS = 61
 
@@ -160,11 +160,7 @@ class Forecast:
 
 def _sample_rows(operator: SparseOperator) -> RowSample:
     matrix = operator.csr
-    rows = sample_indices(SAMPLED_ROWS, matrix.rows)
-    firsts = matrix.indptr[rows]
-    lengths = matrix.indptr[rows + 1] - firsts
-    owners = np.repeat(np.arange(len(rows)), lengths)
-    places = np.arange(len(owners)) + (firsts - lengths.cumsum() + lengths)[owners]
+    rows, owners, places = sample_entries(SAMPLED_ROWS, matrix.indptr)
     values = matrix.data[places]
     is_own = matrix.indices[places] == rows[owners]
     diagonal, sums, sizes = (

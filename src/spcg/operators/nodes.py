@@ -12,6 +12,7 @@ from spcg.operators._graph import Graph
 from spcg.operators._nodes import Padded, block_rows, label
 from spcg.operators._ordering import Ordering, is_scattered
 from spcg.operators.adapters import Action
+from spcg.operators.sampling import sample_indices
 
 MOST_UNKNOWNS = 6  # of a node: three displacements and three rotations
 SAMPLED_ROWS = 24
@@ -58,8 +59,7 @@ class Nodes:
 
 
 def _sample(count: int) -> list[int]:
-    """By the golden ratio, so that it does not keep step with a grid."""
-    return [int(count * ((k + 1) * 0.6180339887 % 1)) for k in range(SAMPLED_ROWS if count else 0)]
+    return sample_indices(SAMPLED_ROWS, count).tolist()
 
 
 def _columns(matrix: Csr, row: int) -> NDArray:

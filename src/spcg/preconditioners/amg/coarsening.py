@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Kernel
+from spcg.operators.sampling import sample_indices
 from spcg.preconditioners.amg._aggregation import LevelStatistics, aggregate, link_graph
 from spcg.preconditioners.amg._blocks import Blocks, transposed
 from spcg.preconditioners.amg._galerkin import triple_product
 from spcg.preconditioners.amg._plain import Prolongation, Restriction, contracted
 from spcg.preconditioners.amg._prolongator import orthonormalise, smoothed_prolongator, total_mass
-from spcg.preconditioners.sampling import sample_indices
 
 DAMPING = 1.45  # of the prolongator's Jacobi step, over the largest eigenvalue
 WEAK = 0.05  # a link under this share of a node's strongest does not spread the prolongator

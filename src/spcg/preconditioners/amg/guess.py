@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Csr
+from spcg.operators.sampling import sample_indices
 from spcg.preconditioners.amg._aggregation import LevelStatistics, aligned_phases
 from spcg.preconditioners.amg._blocks import Blocks
-from spcg.preconditioners.sampling import sample_indices
 
 SAMPLED_ROWS = 300
 SAMPLED_ENTRIES = 200  # of a row; a longer one is not sampled

@@ -12,11 +12,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spcg._kernels import Csr, Kernel
+from spcg.operators.sampling import sample_entries, sample_indices
 from spcg.preconditioners.amg._blocks import Blocks, transposed
 from spcg.preconditioners.amg._dominance import dominated
 from spcg.preconditioners.amg._galerkin import triple_product
 from spcg.preconditioners.amg.coarsening import AmgLevel, Transfer
-from spcg.preconditioners.sampling import sample_indices
 
 SAMPLED_NODES = 100
 # A vector v is near-null if the median row has |Av| under this share of |A||v|.
@@ -27,10 +27,7 @@ MOST_VERTICES = 0.4  # of the nodes; quadratic triangles have a quarter
 
 def _imbalance(A: Blocks, weights: NDArray | None) -> float:
     """The median of |Av| / |A||v| for the v that moves all nodes' first unknown by `weights`."""
-    rows = sample_indices(SAMPLED_NODES, A.rows)
-    lengths = A.indptr[rows + 1] - A.indptr[rows]
-    owners = np.repeat(np.arange(len(rows)), lengths)
-    places = np.arange(len(owners)) + (A.indptr[rows] - lengths.cumsum() + lengths)[owners]
+    rows, owners, places = sample_entries(SAMPLED_NODES, A.indptr)
     terms = A.data.reshape(A.count, -1)[places, 0]
     if weights is not None:
         terms = terms * weights[A.indices[places]]

@@ -14,3 +14,12 @@ def sample_indices(count: int, extent: int) -> NDArray:
     """
     k = np.arange(count if extent else 0)
     return ((k + (k + 1) ** 2 * GOLDEN_RATIO % 1) * (extent / max(count, 1))).astype(np.int64)
+
+
+def sample_entries(count: int, indptr: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """So many compressed rows; and for each of their entries, its row among those and its place."""
+    rows = sample_indices(count, len(indptr) - 1)
+    firsts = indptr[rows]
+    lengths = indptr[rows + 1] - firsts
+    owners = np.repeat(np.arange(len(rows)), lengths)
+    return rows, owners, np.arange(len(owners)) + (firsts - lengths.cumsum() + lengths)[owners]

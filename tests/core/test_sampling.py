@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from spcg.preconditioners.sampling import sample_indices
+from spcg.operators.sampling import sample_indices
 
 
 @pytest.mark.parametrize("count", [48, 61, 300])
