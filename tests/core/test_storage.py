@@ -198,7 +198,7 @@ def test_blocks_are_declined_where_they_would_be_mostly_empty():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("rows", [9, 515, 2000])
+@pytest.mark.parametrize("rows", [515, 2000])
 def test_long_rows_are_not_padded_out(instruction_set, rows, dtype):
     generator = np.random.default_rng(rows)
     lengths = generator.permutation(4 + 3000 // np.arange(1, rows + 1))

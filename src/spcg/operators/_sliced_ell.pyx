@@ -143,6 +143,7 @@ ctypedef struct Job:
     const int32_t* order     # the source's row for each of ours, or NULL for the same
     const int32_t* position  # its inverse
     SlicedRows* tiles
+    int most_long_rows
 
 
 cdef inline Py_ssize_t source_row(const Job* job, Py_ssize_t row) noexcept nogil:
@@ -178,7 +179,7 @@ cdef void sort_tile(const Job* job, const index_t* indptr, Py_ssize_t tile) noex
         shift += 8
     cdef int32_t* lengths = <int32_t*>stored.lengths
     cdef int first = 0
-    while first < min(count, MOST_LONG_ROWS) and length[rows[first]] >= max(
+    while first < min(count, job.most_long_rows) and length[rows[first]] >= max(
         2 * LANES, LONG_RATIO * length[rows[first + LANES - 1]] if first + LANES <= count else 0
     ):
         lengths[first] = -((length[rows[first]] + LANES - 1) // LANES)
@@ -268,7 +269,7 @@ def as_sliced_ell(Csr source, int threads, ordering=None):
     """The matrix stored by slices, renumbered by `ordering`; None if padding would outweigh it."""
     cdef Py_ssize_t tile, tiles = tile_count(source.rows)
     cdef SlicedEll matrix = SlicedEll.__new__(SlicedEll)
-    cdef Job job = Job(<void*>source, NULL, NULL, NULL, NULL)
+    cdef Job job = Job(<void*>source, NULL, NULL, NULL, NULL, 0)
     cdef int members = team_size(source.work, threads)
     if source.columns > INT32_MAX or tiles == 0:
         return None
@@ -286,11 +287,16 @@ def as_sliced_ell(Csr source, int threads, ordering=None):
         job.tiles[tile].lengths = first_length + tile * SLICES
         job.tiles[tile].row_count = tile_end(tile, source.rows) - tile * TILE
         job.tiles[tile].is_complex = source.parts == 2
-    with nogil:
-        run_team(share, &job, members)
-
-    cdef int64_t[::1] before = np.append(0, LANES * abs(lengths).sum(1, np.int64).cumsum())
-    if before[tiles] > MOST_PADDING * len(source.data):
+    cdef int64_t[::1] before
+    # Slices for long rows change the order of the sums: a second choice, and none in a lone tile.
+    for most_long_rows in [0, MOST_LONG_ROWS][:tiles]:
+        job.most_long_rows, lengths[:] = most_long_rows, 0
+        with nogil:
+            run_team(share, &job, members)
+        before = np.append(0, LANES * abs(lengths).sum(1, np.int64).cumsum())
+        if before[tiles] <= MOST_PADDING * len(source.data):
+            break
+    else:
         return None
     values = aligned(before[tiles], source.dtype, True)
     columns = aligned(before[tiles], np.dtype(np.int32))
