@@ -53,6 +53,7 @@ modules = [
   'preconditioners/amg/_coarsest',
   'preconditioners/amg/_cycle',
   'preconditioners/amg/_dominance',
+  'preconditioners/amg/_elimination',
   'preconditioners/amg/_galerkin',
   'preconditioners/amg/_plain',
   'preconditioners/amg/_prolongator',

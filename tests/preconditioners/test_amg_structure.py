@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.spatial import Delaunay
+from systems import noise
 
 import spcg
 from spcg import gallery
@@ -174,3 +175,36 @@ def test_a_hard_problem_ends_in_a_sparse_factor_and_stays_hermitian(phase):
     assert "sparse factor" in repr(M)
     assert np.vdot(u, M @ (phase * v)) == pytest.approx(np.vdot(M @ u, phase * v), rel=1e-3)
     assert steps(A, M) <= 30
+
+
+def branching(size, loops, seed=0):
+    """The Laplacian of a random tree with so many further links, and widely spread weights."""
+    generator, nodes = np.random.default_rng(seed), np.arange(1, size)
+    ends = generator.integers(0, size // 2, (2, loops)) + np.array([[0], [size // 2]])
+    i, j = np.hstack([[nodes, generator.integers(0, nodes)], ends])
+    links = sp.csr_array((generator.lognormal(0, 2, len(i)), (i, j)), shape=(size, size))
+    links += links.T
+    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+
+
+@pytest.mark.parametrize("is_scaled", [False, True])
+def test_a_tree_is_eliminated_exactly(is_scaled):
+    A = branching(3000, 0)[1:, 1:]
+    if is_scaled:
+        A = sp.diags_array(A.diagonal() ** -0.5) @ A @ sp.diags_array(A.diagonal() ** -0.5)
+    M, truth = AMG(A), noise(2999, 4)
+    assert all(level.is_eliminated for level in M._hierarchy.levels)
+    assert "eliminated" in repr(M)
+    errors = M @ (A @ truth) - truth
+    assert np.sum(errors * (A @ errors)) < 1e-8 * np.sum(truth * (A @ truth))
+    np.testing.assert_allclose(M @ truth[:, 0], (M @ truth)[:, 0], rtol=1e-3)
+
+
+def test_a_floating_graph_that_is_nearly_a_tree_takes_few_steps_also_after_an_update():
+    A, b = branching(40_000, 4000), noise(40_000)
+    solver = spcg.Solver(A, "amg")
+    for matrix in (A, branching(40_000, 4000) * 3, branching(40_000, 4000, seed=1)):
+        solver.update(matrix)
+        result = solver.solve(b - b.mean())
+        assert result.iterations <= 25
+        assert np.linalg.norm(matrix @ result.x - b + b.mean()) <= 2e-8 * np.linalg.norm(b)

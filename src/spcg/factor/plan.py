@@ -162,7 +162,7 @@ class Planner:
         if rows > MOST_ROWS:
             raise MemoryError(
                 f"A has {rows:,} rows, and a Cholesky factor can have at most {MOST_ROWS:,}. "
-                "Choose M='amg', or spread A over processes with spcg.mpi."
+                "Choose the preconditioner amg, or spread A over MPI processes."
             )
         width = min(matrix.bandwidth + 1, rows)
         given = _band(matrix, rows * width - width**2 / 2, (rows - 2 * width / 3) * width**2)

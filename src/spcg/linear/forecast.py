@@ -74,15 +74,13 @@ class Forecast:
         """The work to set up each approximate preconditioner, and to do all the solves with it."""
         step, solves = self.jacobi_step, self.solves
         if self._sample.usual_off_diagonal <= policy.DIFFUSION_RADIUS:
-            is_like_a_tree = len(self._local.csr.data) < policy.TREE_ROW * self._local.shape[0]
-            is_like_a_tree &= not self._operator.is_distributed
-            solve = policy.AMG_ON_MESHES if is_like_a_tree else policy.AMG_ON_DIFFUSION
+            solve = policy.AMG_ON_DIFFUSION
         elif self.has_zero_row_sums or self._is_high_order:
             solve = policy.AMG_ON_MESHES
         else:
             solve = policy.AMG_ON_OTHERS
-        # AMG's coarse levels fill in around hubs, and a hub costs ichol the square of its length.
-        amg = policy.AMG_SETUP * min(math.sqrt(self._unevenness), 3) + solves * solve
+        amg = policy.AMG_SETUP + solves * solve
+        # A hub costs ichol the square of its length.
         ichol = policy.ICHOL_SETUP * self._unevenness + solves * policy.ICHOL_SOLVE
         routes = {"amg": policy.AMG_OVERHEAD + amg * step, "ichol": ichol * step}
         return {name: cost for name, cost in routes.items() if name in self._names}

@@ -4,7 +4,6 @@ They go in blocks: through an exact factor by `substitution.py`, or else through
 Only a column that this leaves in doubt is finished as a single right-hand side would be.
 """
 
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -75,7 +75,7 @@ cdef void finish_tile(
             b[i], out[i] = q[i], step * w[i] * q[i]
     else:
         for i in range(count):
-            out[i] += step * q[i]
+            out[i] = (<real_t*>job.out)[first + i] + step * q[i]
     if job.answer and job.answer_size == sizeof(float):
         rescale(q, <float*>job.answer + first, job.unit, count)
     elif job.answer:
@@ -118,6 +118,7 @@ cdef class Stage:
     cdef Matrix P, R
     cdef Kernel A, exact
     cdef bint is_tiled  # whether A is a Matrix too; if not, it is real
+    cdef bint is_eliminated
     cdef Stage below
     cdef object memory
     cdef double steps[MOST_SWEEPS]
@@ -136,7 +137,7 @@ cdef class Stage:
             self.exact = adapt(Action(level), dtype, span, None)
         else:
             self.A, self.P, self.R = level.A, level.P, level.R
-            self.is_tiled = isinstance(self.A, Matrix)
+            self.is_tiled, self.is_eliminated = isinstance(self.A, Matrix), level.is_eliminated
             self.sweeps, self.visits, self.boost = len(level.steps), level.visits, level.boost
             if not 0 < self.sweeps <= MOST_SWEEPS:
                 raise ValueError(f"A smoother has from 1 to {MOST_SWEEPS} steps.")
@@ -180,21 +181,25 @@ cdef class Stage:
             self.x, self.spare = self.spare, self.x
         return 0
 
+    cdef int correct(self, const void* residual, int threads, const Pass* ending) except -1 nogil:
+        self.below.run(RESTRICT, self.R, residual, self.below.x, self.below.steps[0], threads)
+        self.below.solve(threads, NULL)
+        return self.run(CORRECT, self.P, self.below.x, self.x, self.boost, threads, ending)
+
     cdef int solve(self, int threads, const Pass* ending) except -1 nogil:
         """Approximate A⁻¹b in x, which holds the first sweep from zero: steps[0]·w·b."""
         cdef int visit
         if self.exact is not None:
             threads = team_size(self.exact.work * self.span, threads)
             return self.exact.apply(self.b, self.x, self.span, threads)
+        if self.is_eliminated:
+            self.correct(self.b, threads, ending)
+            return 0
         self.smooth(1, threads, NULL)
         for visit in range(self.visits):
             if self.below is not None:
                 self.run(RESIDUAL, self.A, self.x, self.spare, 0, threads)
-                self.below.run(
-                    RESTRICT, self.R, self.spare, self.below.x, self.below.steps[0], threads
-                )
-                self.below.solve(threads, NULL)
-                self.run(CORRECT, self.P, self.below.x, self.x, self.boost, threads)
+                self.correct(self.spare, threads, NULL)
             self.smooth(0, threads, ending if visit == self.visits - 1 else NULL)
         return 0
 

@@ -85,7 +85,7 @@ def find_aggregates(
 ) -> Aggregates:
     """The earlier aggregates if the links that held them together still do, or else new ones."""
     now = links.sample()
-    if earlier is not None:
+    if earlier is not None and len(earlier.owners) == links.graph.rows:
         then = earlier.sampled_strengths
         changed = ((then >= threshold) & (now < threshold / 4)) | (np.isnan(then) > np.isnan(now))
         if changed.mean() <= MOST_CHANGED:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Kernel
-from spcg.operators.adapters import as_rows
+from spcg.operators.adapters import as_rows, real_dtype
 from spcg.operators.storage import fastest_kernel
-from spcg.preconditioners.amg import coarsening, high_order
+from spcg.preconditioners.amg import coarsening, elimination, high_order
 from spcg.preconditioners.amg._aggregation import LevelStatistics
 from spcg.preconditioners.amg._blocks import Blocks, as_csr
 from spcg.preconditioners.amg._coarsest import Inverse
@@ -38,8 +38,15 @@ class Level:
     R: Kernel | None = None
     transfer: str = ""  # what the next level's unknowns are
 
+    @property
+    def is_eliminated(self) -> bool:
+        """Whether its weights and transfers are exact, so that it needs neither A nor smoothing."""
+        return isinstance(self.A, elimination.Unstored)
+
     def describe(self) -> str:
         """Its treatment, in a few words."""
+        if self.is_eliminated:
+            return f"{self.A.dtype}, nodes of low degree eliminated"
         words = [f"{self.A.dtype}", f"{len(self.steps)}+{len(self.steps)} sweeps"]
         if self.P is not None:
             words.append(self.transfer)
@@ -48,7 +55,7 @@ class Level:
     def for_blocks(self) -> "Level":
         """The same in the storage that takes blocks of vectors."""
         P, R = (transfer and as_rows(transfer) for transfer in (self.P, self.R))
-        return replace(self, A=as_rows(self.A), P=P, R=R)
+        return replace(self, A=self.A if self.is_eliminated else as_rows(self.A), P=P, R=R)
 
 
 @dataclass
@@ -111,15 +118,20 @@ class Builder:
         self._hierarchy.factor = rules.factor
         problem: AmgLevel | None = AmgLevel(A, candidates, mass)
         dense = min(max(SMALLEST_DENSE, 1.5 * A.size ** (1 / 3)), LARGEST_DENSE)
+        first = 0  # the first level with a smoother
         while problem is not None:
             if len(problem.mass) <= dense:
                 self._add_inverse(problem)
                 break
-            if depth := len(self._hierarchy.levels):
-                if not rules.recipe(0).is_plain and self._add_factor(problem):
-                    break
+            levels = self._hierarchy.levels[first:]
+            if levels and not rules.recipe(0).is_plain and self._add_factor(problem, levels[0].A):
+                break
+            if self._hierarchy.levels:
                 statistics = LevelStatistics(problem.A, self.threads)
-            problem = self._add_level(problem, statistics, rules.recipe(depth))
+            if not (levels or self.depth) and (rest := self._add_elimination(problem, statistics)):
+                problem, first = rest, first + 1
+            else:
+                problem = self._add_level(problem, statistics, rules.recipe(len(levels)))
         self._keep_definite()
         self._hierarchy.lost_modes += rules.lost_modes
         return self._hierarchy
@@ -147,14 +159,29 @@ class Builder:
         self._least_quotients.append(hierarchy.coarsest.softest)
         hierarchy.lost_modes = hierarchy.coarsest.lost_modes
 
-    def _add_factor(self, problem: AmgLevel) -> bool:
+    def _add_factor(self, problem: AmgLevel, finest: Kernel) -> bool:
         """End the hierarchy with a sparse factor of this level, if that is cheap."""
         hierarchy, stored = self._hierarchy, self._rules.stored
-        work = hierarchy.levels[0].A.work
-        if factor := factorised(problem.A, hierarchy.factor, stored, work, self.threads):
+        if factor := factorised(problem.A, hierarchy.factor, stored, finest.work, self.threads):
             hierarchy.coarsest = factor
             self._least_quotients.append(factor.softest)
         return factor is not None
+
+    def _add_elimination(self, problem: AmgLevel, statistics: LevelStatistics) -> AmgLevel | None:
+        """Eliminate the nodes of low degree, if there are many. Return the problem that is left."""
+        A, dtype = problem.A, self._rules.stored
+        if (is_eliminated := elimination.low_degree_nodes(A)) is None:
+            return None
+        diagonal = self._rules.positive(statistics.diagonal, problem.mass)
+        weights = (is_eliminated / self._hierarchy.factor / diagonal).astype(real_dtype(dtype))
+        P, R, rest = elimination.schur_complement(
+            problem, is_eliminated, diagonal, self._store, self.threads
+        )
+        shape = elimination.Unstored(A.rows, A.rows, dtype, 0)
+        self._hierarchy.levels.append(Level(shape, A.size, weights, [1.0], P=P, R=R))
+        self._least_quotients.append(1.0)
+        self._mean_quotients.append(1.0)
+        return rest
 
     def _add_level(
         self, problem: AmgLevel, statistics: LevelStatistics, recipe: Recipe

@@ -97,6 +97,17 @@ class LevelRules:
         """That of a level, counted from the first."""
         return self._recipes[min(self._depth + level, len(self._recipes) - 1)]
 
+    def positive(self, diagonal: NDArray, mass: NDArray) -> NDArray:
+        """A level's diagonal, with the mass standing in where an unknown has no energy."""
+        if diagonal is not mass or self._ranks:
+            quotients = diagonal / mass
+            if not quotients.min(initial=1) > self.noise:
+                self.lost_modes += int(np.count_nonzero(~(quotients > self.noise)))
+                diagonal = np.where(quotients > self.noise, diagonal, np.maximum(mass, -diagonal))
+                quotients = diagonal / mass
+            self.require(quotients.min(initial=1) > MIN_QUOTIENT_IN_SINGLE)
+        return diagonal
+
     def smoother(
         self, A: Kernel, statistics: LevelStatistics, mass: NDArray, recipe: Recipe
     ) -> Smoother:
@@ -104,14 +115,7 @@ class LevelRules:
         diagonal, largest = statistics.diagonal, self._greatest(statistics.bound)
         if recipe.is_plain and largest > 2 + 1e-9:
             diagonal, largest = statistics.safe_diagonal, 2.0
-        if diagonal is not mass or self._ranks:
-            # The mass stands in where an unknown has no energy.
-            quotients = diagonal / mass
-            if not quotients.min(initial=1) > self.noise:
-                self.lost_modes += int(np.count_nonzero(~(quotients > self.noise)))
-                diagonal = np.where(quotients > self.noise, diagonal, np.maximum(mass, -diagonal))
-                quotients = diagonal / mass
-            self.require(quotients.min(initial=1) > MIN_QUOTIENT_IN_SINGLE)
+        diagonal = self.positive(diagonal, mass)
         is_uniform = recipe.is_plain and not self._ranks and diagonal.min() == diagonal.max()
         needed = diagonal[:TILE_ROWS] if is_uniform else diagonal
         weights = np.empty(len(needed), real_dtype(self.stored))
