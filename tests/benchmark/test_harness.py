@@ -3,10 +3,10 @@ import tracemalloc
 from contextlib import closing
 from pathlib import Path
 
+import failing_solvers
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import failing_solvers
 
 from spcg import gallery, io
 from spcg.benchmark.catalogue import GALLERY, generate

@@ -217,7 +217,7 @@ cdef void fill_tile(
             if parts == 2:
                 into[real_part(at, 2) + LANES] = values[2 * k + 1]
             at += stride
-        for k in range(length, places[row].room):
+        for _ in range(length, places[row].room):
             columns[at] = column  # its value is already zero
             at += stride
         start += places[row].room
