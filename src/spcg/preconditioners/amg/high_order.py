@@ -6,6 +6,7 @@ of linear elements on the same mesh, and that is the first coarse level (p-multi
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -66,8 +67,9 @@ def _completed(A: Blocks, is_vertex: NDArray) -> NDArray:
     Leaving one out would clamp the coarse problem there. It shows as a node j where raising v from
     0 to 1 lowers the energy vᵀAv, by −2(Av)ⱼ − aⱼⱼ. The greatest gains are taken first.
     """
-    traces = np.einsum("kii->k", A.data.reshape(A.count, A.height, A.height))
-    scalar = sp.csr_array((traces, A.indices, A.indptr), shape=(A.rows, A.rows))
+    traces = reduce(np.add, A.data.reshape(A.count, -1)[:, :: A.height + 1].T)
+    indptr = A.indptr.astype(np.int32) if A.count < 2**31 else A.indptr  # or SciPy widens indices
+    scalar = sp.csr_array((traces, A.indices, indptr), shape=(A.rows, A.rows))
     diagonal, is_vertex = scalar.diagonal(), is_vertex.copy()
     gains = -2 * (scalar @ is_vertex.astype(float)) - diagonal
     for _ in range(ROUNDS):
