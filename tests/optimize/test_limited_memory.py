@@ -11,12 +11,11 @@ from scipy.special import expit
 
 from spcg._kernels import Space
 from spcg.optimize import minimize, nonlinear_cg, problems
-from spcg.optimize.inverse_hessian import InverseHessian
+from spcg.optimize._inverse_hessian import InverseHessian
 
 
 def dense(P):
-    columns = (P.descent_terms(unit) for unit in np.eye(P.space.rows))
-    return -np.array([np.array(weights) @ terms for weights, terms in columns])
+    return -np.array([P.descent(unit)[0] for unit in np.eye(P.space.rows)])
 
 
 @pytest.mark.parametrize("start", ["identity", "diagonal", "M"])

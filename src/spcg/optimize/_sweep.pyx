@@ -4,29 +4,18 @@ It runs the kernels' own loops one after another on each tile, while the tile is
 number of terms, copies and inner products costs a single pass through memory.
 """
 
+cimport cython
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.math cimport isnan
 from libc.string cimport memcpy
 
-from spcg._kernels cimport LANES, PQ, SLOTS, TILE, SimdTable, Space, Step, tile_count, tile_end
+from spcg._kernels cimport LANES, PQ, SLOTS, TILE, Space, Step, tile_count, tile_end
 from spcg._team cimport run_team, share_start
 
 cdef enum:
-    MAX_VECTORS = 64
     LARGEST = 0  # places in a tile's row of results
     SQUARE = 1
     PRODUCTS = 2
-
-ctypedef struct Vectors:
-    int count
-    double* first[MAX_VECTORS]
-
-ctypedef struct Job:
-    const SimdTable* simd
-    Py_ssize_t rows
-    double weights[MAX_VECTORS]
-    Vectors terms, into, against
-    double* results
 
 
 def sweep(Space space, weights, terms, into=(), against=()):
@@ -35,43 +24,79 @@ def sweep(Space space, weights, terms, into=(), against=()):
     Return max|v|, vᵀv, and vᵀw for each w in `against`. A term may also be in `into`. The space
     is of single vectors of doubles.
     """
-    cdef Job job
-    cdef Py_ssize_t tile, tiles = tile_count(space.rows)
-    cdef int at, width = PRODUCTS + len(against)
-    cdef double found
-    cdef double totals[PRODUCTS + MAX_VECTORS]
-    if not 0 < len(weights) == len(terms) or space.span != 1 or space.real_size != sizeof(double):
-        raise ValueError("A sweep takes one or more vectors of doubles, each with a weight.")
-    locate(space, terms, &job.terms)
-    locate(space, into, &job.into)
-    locate(space, against, &job.against)
-    for at in range(job.terms.count):
-        job.weights[at] = weights[at]
-    job.simd, job.rows = space.simd, space.rows
-    job.results = <double*>PyMem_Malloc(tiles * width * sizeof(double))
-    if job.results == NULL:
-        raise MemoryError
-    with nogil:
-        run_team(sweep_share, &job, space.threads)
-        for at in range(width):
-            totals[at] = 0
-        for tile in range(tiles):
-            found = job.results[tile * width + LARGEST]
-            if found > totals[LARGEST] or isnan(found):
-                totals[LARGEST] = found
-            for at in range(SQUARE, width):
-                totals[at] += job.results[tile * width + at]
-    PyMem_Free(job.results)
-    return [totals[at] for at in range(width)]
-
-
-cdef int locate(Space space, arrays, Vectors* vectors) except -1:
+    cdef Sweep plan = Sweep(space)
     cdef int at
-    vectors.count = len(arrays)
-    if vectors.count > MAX_VECTORS:
+    if not 0 < len(weights) == len(terms):
+        raise ValueError("A sweep takes one or more vectors of doubles, each with a weight.")
+    for at in range(len(terms)):
+        plan.add(weights[at], plan.first(terms[at]))
+    for vector in into:
+        plan.store_in(plan.first(vector))
+    for vector in against:
+        plan.multiply_by(plan.first(vector))
+    plan.run(True)
+    return [plan.largest, plan.square] + [plan.products[at] for at in range(len(against))]
+
+
+@cython.final
+cdef class Sweep:
+    """The same for compiled callers, who name the vectors one by one and keep them alive."""
+
+    def __cinit__(self, Space space):
+        if space.span != 1 or space.real_size != sizeof(double):
+            raise ValueError("A sweep takes one or more vectors of doubles, each with a weight.")
+        self.space, self.job.simd, self.job.rows = space, space.simd, space.rows
+
+    cdef double* first(self, object vector) except? NULL:
+        return <double*>self.space.pointer(vector)
+
+    cdef int add(self, double weight, double* term) except -1:
+        append(&self.job.terms, term)
+        self.job.weights[self.job.terms.count - 1] = weight
+        return 0
+
+    cdef int store_in(self, double* vector) except -1:
+        return append(&self.job.into, vector)
+
+    cdef int multiply_by(self, double* vector) except -1:
+        return append(&self.job.against, vector)
+
+    cdef int run(self, bint measures) except -1:
+        """Set `products`, and if it `measures` v, `largest` and `square`. Forget the vectors."""
+        cdef Job* job = &self.job
+        cdef Py_ssize_t tile, tiles = tile_count(job.rows)
+        cdef int at, count = job.against.count
+        cdef const double* found
+        job.measures = measures
+        job.results = <double*>PyMem_Malloc(tiles * (PRODUCTS + count) * sizeof(double))
+        if job.results == NULL:
+            raise MemoryError
+        if tiles == 1:  # over sooner than the GIL could be handed on
+            sweep_share(job, 0, 1)
+        else:
+            with nogil:
+                run_team(sweep_share, job, self.space.threads)
+        self.largest = self.square = 0
+        for at in range(count):
+            self.products[at] = 0
+        for tile in range(tiles):
+            found = job.results + tile * (PRODUCTS + count)
+            for at in range(count):
+                self.products[at] += found[PRODUCTS + at]
+            if measures:
+                self.square += found[SQUARE]
+                if found[LARGEST] > self.largest or isnan(found[LARGEST]):
+                    self.largest = found[LARGEST]
+        PyMem_Free(job.results)
+        job.terms.count = job.into.count = job.against.count = 0
+        return 0
+
+
+cdef int append(Vectors* vectors, double* vector) except -1:
+    if vectors.count == MAX_VECTORS:
         raise ValueError(f"A sweep takes at most {MAX_VECTORS} vectors of a kind.")
-    for at in range(vectors.count):
-        vectors.first[at] = <double*>space.pointer(arrays[at])
+    vectors.first[vectors.count] = vector
+    vectors.count += 1
     return 0
 
 
@@ -89,10 +114,11 @@ cdef void sweep_share(void* argument, int member, int members) noexcept nogil:
         rows = tile_end(tile, job.rows) - first
         results = job.results + tile * (PRODUCTS + job.against.count)
         step.p = step.q = combination(job, first, rows, &step, scratch)
-        job.simd.largest(&step, 0, rows, sums)
-        results[LARGEST] = sums[0]
-        job.simd.dot(&step, 0, rows, sums)
-        results[SQUARE] = sums[PQ]
+        if job.measures:
+            job.simd.largest(&step, 0, rows, sums)
+            results[LARGEST] = sums[0]
+            job.simd.dot(&step, 0, rows, sums)
+            results[SQUARE] = sums[PQ]
         for at in range(job.against.count):
             step.q = job.against.first[at] + first
             job.simd.dot(&step, 0, rows, sums)

@@ -4,6 +4,7 @@ from typing import Any
 
 from spcg.operators.checks import check_count
 from spcg.optimize import conjugate
+from spcg.optimize._line import Point
 from spcg.optimize.approximate_wolfe import ApproximateWolfe
 from spcg.optimize.arguments import Box, check_matrix, unknown_name
 from spcg.optimize.descent import Descent, Method
@@ -15,7 +16,6 @@ from spcg.optimize.directions import (
 )
 from spcg.optimize.exact import Exact
 from spcg.optimize.limited_memory import LimitedMemory, LimitedMemoryNewton
-from spcg.optimize.line import Point
 from spcg.optimize.newton import Newton
 from spcg.optimize.objective import Objective, multiply
 from spcg.optimize.quadratic import QuadraticObjective

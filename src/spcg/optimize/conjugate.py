@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from spcg.optimize._line import Point, SearchDirection, Step
 from spcg.optimize.approximate_wolfe import ApproximateWolfe
 from spcg.optimize.directions import DirectionRule, Precondition
-from spcg.optimize.line import Point, SearchDirection, Step
 from spcg.optimize.objective import Objective
 
 

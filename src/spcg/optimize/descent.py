@@ -1,15 +1,14 @@
 """A direction and a step rule, joined into a method."""
 
-import math
 from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
+from spcg.optimize._line import Point, Ray, SearchDirection, Step
 from spcg.optimize.directions import DirectionRule
-from spcg.optimize.line import Point, SearchDirection, Step
-from spcg.optimize.objective import Objective, Ray
+from spcg.optimize.objective import Objective
 from spcg.optimize.restarts import Restart
-from spcg.optimize.step_rules import MAX_TRIALS, StepRule, decreases
+from spcg.optimize.step_rules import StepRule
 
 MAX_PARTIAL_STEPS = 5
 
@@ -96,7 +95,7 @@ class Descent:
         if t is None:
             step = self._partial_step(line)
         else:
-            step, self.partial_steps = finite_step(line, t), 0
+            step, self.partial_steps = line.finite_step(t), 0
         self.objective.met_domain_boundary = (
             t is None or step is None
         ) and line.ends_at_domain_boundary()
@@ -106,20 +105,9 @@ class Descent:
     def _partial_step(self, line: Ray) -> Step | None:
         """The lowest trial of a failed search, if it decreases f, as near a boundary or a kink."""
         t = line.lowest()
-        if self.partial_steps == MAX_PARTIAL_STEPS or not decreases(line, t, 0.01):
+        if self.partial_steps == MAX_PARTIAL_STEPS or not line.decreases(t, 0.01):
             return None
         if line.value(0) - line.value(t) <= 1e-10 * line.magnitude:
             return None
         self.partial_steps += 1
         return line.step(t)
-
-
-def finite_step(line: Ray, t: float) -> Step | None:
-    """The step that a rule chose, halved for as long as it ends where f or g is not finite."""
-    if not 0 < t < math.inf:
-        raise ValueError(f"A step rule must return a positive step, or None, not {t}.")
-    for _ in range(MAX_TRIALS):
-        if step := line.step(t):
-            return step
-        t /= 2
-    return None

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spcg.optimize._line import Point, SearchDirection, Step
 from spcg.optimize._sweep import sweep
 from spcg.optimize.approximate_wolfe import ApproximateWolfe
 from spcg.optimize.arguments import check_point
-from spcg.optimize.line import Point, SearchDirection, Step
 from spcg.optimize.objective import Objective
 from spcg.optimize.step_rules import StepRule
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from spcg.optimize import termination
+from spcg.optimize._line import Point, UnboundedError
 from spcg.optimize.arguments import Box
 from spcg.optimize.descent import Method, Move
 from spcg.optimize.history import Recorder
-from spcg.optimize.line import Point, UnboundedError
 from spcg.optimize.objective import UNBOUNDED_DECREASE, Objective
 from spcg.optimize.termination import Termination
 
@@ -79,12 +79,13 @@ class Run:
         objective, refinements = self.objective, 0
         monitor = StagnationMonitor(len(self.point.x))
         while True:
-            is_stationary = self._meets_gtol()
+            stationarity = self.method.stationarity(self.point)
+            is_stationary = self._meets_gtol(stationarity)
             if not is_stationary:
                 if self.iterations >= self.maxiter:
                     return None
-                if not monitor.has_stalled(self._stationarity()) and self._advance():
-                    if self._is_stopped():
+                if not monitor.has_stalled(stationarity) and self._advance():
+                    if self.observe and self._is_stopped(self.observe):
                         return termination.STOPPED
                     if self.point.f > self.values[0] + UNBOUNDED_DECREASE * objective.scale:
                         return termination.DIVERGED
@@ -117,10 +118,9 @@ class Run:
             self.recorder.record(self._stationarity(), evaluations, move)
         return True
 
-    def _is_stopped(self) -> bool:
+    def _is_stopped(self, observe: Callable[[Point, int], object]) -> bool:
         try:
-            if self.observe:
-                self.observe(self.point, self.iterations)
+            observe(self.point, self.iterations)
         except StopIteration:
             return True
         return False
@@ -128,8 +128,8 @@ class Run:
     def _stationarity(self) -> Point:
         return self.method.stationarity(self.point)
 
-    def _meets_gtol(self) -> bool:
-        point = self._stationarity()
+    def _meets_gtol(self, stationarity: Point | None = None) -> bool:
+        point = stationarity or self._stationarity()
         if self.norm == math.inf:
             return point.largest <= self.gtol
         if self.norm == 2 and point.square > 1e-200:
@@ -174,6 +174,9 @@ class StagnationMonitor:
 
     def has_stalled(self, point: Point) -> bool:
         """Record an iterate, and say whether the count has passed its limit."""
-        self.idle = 0 if point.f < self.f or point.square < self.square else self.idle + 1
-        self.f, self.square = min(self.f, point.f), min(self.square, point.square)
+        self.idle += 1
+        if point.f < self.f:
+            self.f, self.idle = point.f, 0
+        if point.square < self.square:
+            self.square, self.idle = point.square, 0
         return self.idle > self.max_idle_steps

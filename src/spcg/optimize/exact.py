@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from spcg.optimize import interpolation
-from spcg.optimize.line import Line
+from spcg.optimize import _interpolation as interpolation
+from spcg.optimize._line import Line
 from spcg.optimize.step_rules import MAX_TRIALS, require
 
 FIRST_TRIAL_DIVISOR = 16  # the first trial is the expected step divided by this

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from spcg.optimize._line import Point
 from spcg.optimize.descent import Move
-from spcg.optimize.line import Point
 
 MAX_PATH_UNKNOWNS = 1000
 

@@ -11,9 +11,9 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 
 from spcg.operators.checks import check_count, check_tolerance
 from spcg.operators.operator import Operator
+from spcg.optimize._line import Point
 from spcg.optimize.arguments import check_matrix, check_point
 from spcg.optimize.interface import as_objective
-from spcg.optimize.line import Point
 from spcg.optimize.objective import Objective, multiply
 
 MAX_ENTRIES = 200  # beyond this, the gradient is checked along random directions

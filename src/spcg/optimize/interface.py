@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import OptimizeResult
 
 from spcg.operators.checks import check_callback, check_count, check_tolerance
+from spcg.optimize._line import Point, SearchDirection, UnboundedError
 from spcg.optimize.arguments import Box, check_bounds, check_point
 from spcg.optimize.choices import Plan, step_rule
-from spcg.optimize.descent import finite_step
 from spcg.optimize.differences import Differences
 from spcg.optimize.driver import Run
 from spcg.optimize.history import Recorder
-from spcg.optimize.line import Point, SearchDirection, UnboundedError
 from spcg.optimize.objective import Objective
 from spcg.optimize.quadratic import Quadratic, QuadraticObjective
 from spcg.optimize.step_rules import StrongWolfe
@@ -266,7 +265,7 @@ def line_search(
         try:
             line = objective.line(start, direction, 0)
             if (t := chosen.step(line)) is not None:
-                step = finite_step(line, t)
+                step = line.finite_step(t)
             line.record_lowest()
         except UnboundedError:
             pass

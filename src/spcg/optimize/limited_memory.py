@@ -4,11 +4,11 @@ import math
 
 from numpy.typing import NDArray
 
+from spcg.optimize._inverse_hessian import InverseHessian
+from spcg.optimize._line import Point, SearchDirection, Step
 from spcg.optimize._sweep import sweep
 from spcg.optimize.approximate_wolfe import ApproximateWolfe
 from spcg.optimize.directions import DirectionRule, Precondition
-from spcg.optimize.inverse_hessian import InverseHessian
-from spcg.optimize.line import Point, SearchDirection, Step
 from spcg.optimize.objective import Objective
 
 MEMORY = 10  # pairs of vectors
@@ -34,17 +34,12 @@ class LimitedMemory(DirectionRule):
 
     def _store(self, step: Step) -> bool:
         """Update P with a step, whose d becomes s."""
-        d, is_measurable = step.direction.d, step.is_above_rounding(self.objective.rounding_scale)
-        s, y = self.space.scaled(step.t, d, d), self.space.combine(1, step.end.g, -1, step.start.g)
-        return self.P.update(s, y, _curvature_ratio(step) if is_measurable and step.dy > 0 else 1)
+        is_measurable = step.is_above_rounding(self.objective.rounding_scale) and step.dy > 0
+        ratio = _curvature_ratio(step) if is_measurable else 1
+        return self.P.update_with_step(step.direction.d, step.t, step.start.g, step.end.g, ratio)
 
     def _quasi_newton(self, point: Point) -> SearchDirection:
-        return self._unit_step(point, *self.P.descent_terms(point.g))
-
-    def _unit_step(self, point: Point, weights: list, terms: list[NDArray]) -> SearchDirection:
-        direction = self.combination(point, weights, terms, into=terms[0], is_scaled=True)
-        direction.keeps_guess = True
-        return direction
+        return SearchDirection(*self.P.descent(point.g), 1.0, is_scaled=True, keeps_guess=True)
 
 
 def _curvature_ratio(step: Step) -> float:
@@ -90,9 +85,7 @@ class LimitedMemoryNewton(LimitedMemory):
         d, r = space.zeros(), space.scaled(1, point.g)
         target = self.gtol / 2 if point.largest > self.gtol else 0  # gtol may be in another norm
         for _ in range(self.inner_steps):
-            weights, terms = self.P.descent_terms(r)
-            p = terms[0]
-            slope = sweep(space, weights, terms, (p,), (r,))[2]
+            p, slope, _ = self.P.descent(r)
             Hp = self.objective.hessian_times(point, p)
             curvature = space.dot(p, Hp)
             if not 0 < curvature < math.inf:
@@ -106,3 +99,8 @@ class LimitedMemoryNewton(LimitedMemory):
                 break
         self.predicted = r
         return self._unit_step(point, [1], [d])
+
+    def _unit_step(self, point: Point, weights: list, terms: list[NDArray]) -> SearchDirection:
+        direction = self.combination(point, weights, terms, into=terms[0], is_scaled=True)
+        direction.keeps_guess = True
+        return direction

@@ -5,9 +5,9 @@ from typing import Any
 
 from spcg.krylov._recurrence import Halt
 from spcg.krylov.run import KrylovRun
+from spcg.optimize._line import Point, SearchDirection, Step
 from spcg.optimize.approximate_wolfe import ApproximateWolfe
 from spcg.optimize.directions import DirectionRule
-from spcg.optimize.line import Point, SearchDirection, Step
 from spcg.optimize.objective import Objective
 from spcg.preconditioners.resolve import resolve
 

@@ -12,12 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 from spcg._kernels import Space
 from spcg._team import available_threads, team_size
 from spcg.operators.adapters import adapt
-from spcg.operators.checks import contiguous
+from spcg.operators.checks import DOUBLE, contiguous
 from spcg.operators.operator import Operator
+from spcg.optimize._line import Point, Ray, SearchDirection, UnboundedError
 from spcg.optimize._sweep import sweep
 from spcg.optimize.arguments import check_matrix
 from spcg.optimize.differences import EPSILON, Differences
-from spcg.optimize.line import Line, Point, SearchDirection, Step, UnboundedError
 
 UNBOUNDED_DECREASE = 1e30  # relative to the scale of f at x0: beyond it, f counts as unbounded
 FORGETTING_FACTOR = 0.7  # of the running mean of |f| (Hager and Zhang 2006)
@@ -61,6 +61,8 @@ class Objective:
         self.space = Space(size, np.float64, 1, team_size(size, available_threads()))
         self.nfev = self.njev = self.nhev = 0
         self.precision, self.magnitude, self._weight = EPSILON, 0.0, 0.0
+        # The size of a double whose rounding errors would match those of f near the iterate.
+        self.rounding_scale = 0.0
         self.scale, self.floor, self.met_minus_infinity = 1.0, -math.inf, False
         self.met_domain_boundary = False  # the last search ended next to a NaN or an infinity
         self._returned_with_value: Any = None
@@ -83,7 +85,7 @@ class Objective:
             if not isinstance(value, tuple | list) or len(value) != 2:
                 raise TypeError("With jac=True, fun must return the pair (value, gradient).")
             value, self._returned_with_value = value
-        return self._checked(value)
+        return value if type(value) is float and value > -math.inf else self._checked(value)
 
     def _values(self, workers: Callable, points: Iterable[NDArray]) -> list[float]:
         """The values at many points, from a function like `map`."""
@@ -96,11 +98,11 @@ class Objective:
         self.met_minus_infinity |= value == -math.inf
         return value
 
-    def trial(self, make_x: Callable[[], NDArray]) -> float:
-        """The value at a trial point, which is made again if it has to be kept."""
-        value = self.value(make_x())
+    def trial(self, make_x: Callable[[float], NDArray], t: float) -> float:
+        """The value at the trial point make_x(t), which is made again if it has to be kept."""
+        value = self.value(make_x(t))
         if -math.inf < value < self.floor:
-            self.record_trial(make_x(), value)
+            self.record_trial(make_x(t), value)
             raise UnboundedError
         return value
 
@@ -148,6 +150,8 @@ class Objective:
 
     def _as_vector(self, values: Any, name: str) -> NDArray:
         array, size = np.asarray(values), self.space.rows
+        if array.shape == (size,) and array.dtype == DOUBLE and array.flags.carray:
+            return array
         if array.size != size or array.dtype.kind not in "biuf":
             raise ValueError(
                 f"{name} must have one real number for each of the {size} unknowns, "
@@ -175,13 +179,9 @@ class Objective:
         """Record an iterate."""
         self._weight = 1 + FORGETTING_FACTOR * self._weight
         self.magnitude += (abs(point.f) - self.magnitude) / self._weight
+        self.rounding_scale = self.magnitude * self.precision / EPSILON
         if point.f <= self.lowest or self._best is None:
             self._best, self.lowest = point, point.f
-
-    @property
-    def rounding_scale(self) -> float:
-        """The size of a double whose rounding errors would match those of f near the iterate."""
-        return self.magnitude * self.precision / EPSILON
 
     def record_trial(self, x: NDArray, f: float) -> None:
         """Record a trial point that was lower than any before it."""
@@ -200,7 +200,7 @@ class Objective:
             return None
         return self.point(point.x, point.f)
 
-    def line(self, start: Point, direction: SearchDirection, iteration: int) -> "Ray":
+    def line(self, start: Point, direction: SearchDirection, iteration: int) -> Ray:
         """The function along a direction."""
         return Ray(self, start, direction, iteration)
 
@@ -233,73 +233,3 @@ class Objective:
         h = accuracy * max(1, space.largest(point.x)) / length
         moved = self.gradient(space.combine(1, point.x, h, v), None)
         return space.combine(1 / h, space.combine(1, moved, -1, point.g), 0, v)
-
-
-class Ray(Line):
-    """An objective along a direction. It holds the vectors of one trial point at most."""
-
-    def __init__(
-        self, objective: Objective, start: Point, direction: SearchDirection, iteration: int
-    ) -> None:
-        super().__init__(start.f, direction.slope, direction.guess, iteration)
-        self.objective, self.start, self.direction = objective, start, direction
-        self.is_scaled, self.is_restart = direction.is_scaled, direction.is_restart
-        self.keeps_guess = direction.keeps_guess
-        self.magnitude = objective.rounding_scale
-        self._last_valued = math.nan
-        self._step: Step | None = None
-
-    def x(self, t: float) -> NDArray:
-        """The point x + td, in a new array."""
-        return self.objective.space.combine(1, self.start.x, t, self.direction.d)
-
-    def step(self, t: float) -> Step | None:
-        """The step of length t, unless it ends where f or its gradient is not finite."""
-        if self.value(t) < math.inf and (self._step is None or self._step.t != t):
-            self.slopes.pop(t, None)
-            self.slope(t)
-        if self._step is None or self.value(t) == math.inf:
-            return None
-        self._step.end.f = self.value(t)
-        return self._step
-
-    def record_lowest(self, taken: float = 0.0) -> None:
-        """Let the objective keep the lowest trial, if that is not the step taken."""
-        t = self.lowest()
-        if self.values[t] < min(self.objective.lowest, self.values[taken]):
-            self.objective.record_trial(self.x(t), self.values[t])
-
-    def curvature(self) -> float:
-        d = self.direction.d
-        return self.objective.space.dot(d, self.objective.hessian_times(self.start, d))
-
-    def _value(self, t: float) -> float:
-        self._last_valued = t
-        if self._step and self._step.t != t:
-            self._step = None
-        return self.objective.trial(lambda: self.x(t))
-
-    def _slope(self, t: float) -> float:
-        objective, space, d = self.objective, self.objective.space, self.direction.d
-        self._step, f = None, None
-        if not callable(objective.jac):
-            if (f := self.value(t)) == math.inf:
-                return math.nan
-            if objective.jac is True and t != self._last_valued:
-                self._last_valued, f = t, None
-        x, argument = space.empty(), space.empty()
-        sweep(space, (1, t), (self.start.x, d), (x, argument))
-        source = objective.gradient(argument, f)
-        del argument
-        return self._store_step(t, x, source, space.empty())
-
-    def _store_step(self, t: float, x: NDArray, source: NDArray, g: NDArray) -> float:
-        """Copy the gradient at x into g, measuring it on the way. Return the slope there."""
-        largest, square, slope, overlap = sweep(
-            self.objective.space, (1,), (source,), (g,), (self.direction.d, self.start.g)
-        )
-        if not math.isfinite(square):
-            return math.nan
-        end = Point(x, math.nan, g, largest, square)
-        self._step = Step(self.start, self.direction, t, end, slope, overlap)
-        return slope

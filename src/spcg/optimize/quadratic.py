@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from spcg.operators.checks import check_vector, numeric_array
 from spcg.operators.operator import Operator
+from spcg.optimize._line import Point, Ray, SearchDirection, Step, UnboundedError
 from spcg.optimize._sweep import sweep
 from spcg.optimize.arguments import check_matrix, check_point
-from spcg.optimize.line import Point, SearchDirection, Step, UnboundedError
-from spcg.optimize.objective import Objective, Ray, multiply
+from spcg.optimize.objective import Objective, multiply
 
 
 class Quadratic:

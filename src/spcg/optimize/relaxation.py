@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from spcg._kernels import power_of_two
 from spcg.descent import _descents
+from spcg.optimize._line import Line, Point, UnboundedError
 from spcg.optimize.arguments import Box
 from spcg.optimize.descent import Move
 from spcg.optimize.exact import Exact
-from spcg.optimize.line import Line, Point, UnboundedError
 from spcg.optimize.objective import Objective
 from spcg.optimize.quadratic import QuadraticObjective
 from spcg.optimize.step_rules import MAX_TRIALS, StepRule
@@ -133,7 +133,7 @@ class Coordinate(Line):
         return self.partial * float(product[self.i])
 
     def _value(self, t: float) -> float:
-        return self.objective.trial(lambda: self.x(t))
+        return self.objective.trial(self.x, t)
 
     def _slope(self, t: float) -> float:
         slope = -self.partial * self.objective.partial(self.x(t), self.value(t), self.i)

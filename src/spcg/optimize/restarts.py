@@ -1,7 +1,7 @@
 """Restart criteria. A direction that does not descend is restarted under all of them."""
 
+from spcg.optimize._line import Step
 from spcg.optimize.directions import DirectionRule
-from spcg.optimize.line import Step
 
 
 class Restart:

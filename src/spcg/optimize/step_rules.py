@@ -8,9 +8,9 @@ from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from spcg.optimize import interpolation
+from spcg.optimize import _interpolation as interpolation
+from spcg.optimize._line import Line
 from spcg.optimize.differences import EPSILON
-from spcg.optimize.line import Line
 
 MAX_TRIALS = 200
 
@@ -31,12 +31,6 @@ def require(condition: Callable[[], bool], rule: object, wanted: str) -> None:
     except TypeError:
         pass
     raise ValueError(f"{type(rule).__name__} needs {wanted}, but got {rule}.")
-
-
-def decreases(line: Line, t: float, c1: float) -> bool:
-    """Armijo's inequality, written so that rounding cannot pass a step with no decrease."""
-    change = line.value(t) - line.value(0)
-    return change < 0 and change <= c1 * t * line.slope(0)
 
 
 def is_negligible(line: Line, t: float) -> bool:
@@ -96,7 +90,7 @@ class Armijo(_Search):
         # It never lengthens a step, so an estimate has to err on the long side.
         t = self._first_trial(line, line.guess if line.is_scaled else 1.5 * line.guess)
         shortest = t * 0.5**MAX_TRIALS
-        while not (decreases(line, t, self.c1) and line.slope(t) < math.inf):
+        while not (line.decreases(t, self.c1) and line.slope(t) < math.inf):
             t *= self.shrink
             if t <= shortest or is_negligible(line, t):
                 return None
@@ -119,7 +113,7 @@ class _Bracketing(_Search):
         require(lambda: self.longest > 0, self, "longest > 0")
 
     def _is_too_long(self, line: Line, t: float) -> bool:
-        return not decreases(line, t, self.c1) or line.slope(t) == math.inf
+        return not line.decreases(t, self.c1) or line.slope(t) == math.inf
 
     def _is_too_short(self, line: Line, t: float) -> bool:
         return line.slope(t) < self.c2 * line.slope(0)
@@ -198,7 +192,7 @@ class StrongWolfe(_Bracketing):
     c2: float = 0.1
 
     def _is_too_long(self, line: Line, t: float) -> bool:
-        return not decreases(line, t, self.c1) or line.slope(t) > -self.c2 * line.slope(0)
+        return not line.decreases(t, self.c1) or line.slope(t) > -self.c2 * line.slope(0)
 
 
 @dataclass(frozen=True)
@@ -222,7 +216,7 @@ class Goldstein(_Bracketing):
         require(lambda: self.c1 < 0.5 < self.c2, self, "c1 < 1/2 < c2")
 
     def _is_too_long(self, line: Line, t: float) -> bool:
-        if not decreases(line, t, self.c1):
+        if not line.decreases(t, self.c1):
             return True
         return not self._is_too_short(line, t) and line.slope(t) == math.inf
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from spcg.optimize._line import Point
 from spcg.optimize.arguments import Box
-from spcg.optimize.line import Point
 from spcg.optimize.objective import Objective
 
 # SciPy's codes for its own CG, which has one for every way that a line search can fail.

@@ -1,0 +1,3 @@
+from spcg.optimize._line import Line
+
+def approximate_wolfe_step(line: Line, c1: float, c2: float, noise: float) -> float | None: ...
