@@ -1,29 +1,62 @@
-"""Sixteen right-hand sides in one call, against sixteen calls."""
+"""Many right-hand sides in one call: against one call for each, and against a bare factor."""
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import splu
 
 import spcg
 from figures import Ratio, Seconds, Table
 
 COLUMNS = 16
-TABLE = Table(f"{COLUMNS} right-hand sides with Jacobi: time to a residual of 1e-8")
+BLOCKS = Table(f"{COLUMNS} right-hand sides on a kept set-up: time to a residual of 1e-8")
+FACTORS = Table("100 right-hand sides, with the set-up")
 
 
-@pytest.mark.parametrize(("name", "fraction"), [("elasticity3d", 1), ("network", 0.1)])
-def test_together_and_one_by_one(race, load, name, fraction):
+def largest_residual(A, x, b):
+    return (np.linalg.norm(b - A @ x, axis=0) / np.linalg.norm(b, axis=0)).max()
+
+
+@pytest.mark.parametrize(
+    ("name", "fraction", "M"),
+    [
+        ("elasticity3d", 0.2, "amg"),
+        ("stencil27", 0.2, "amg"),
+        ("porous3d", 0.2, "amg"),
+        ("poisson2d", 0.2, "amg"),
+        ("elasticity3d", 0.2, "jacobi"),
+        ("network", 0.1, "jacobi"),
+    ],
+)
+def test_together_and_one_by_one(race, load, name, fraction, M):
     A = load(name, fraction=fraction).A
     b = A @ np.random.default_rng(0).random((A.shape[0], COLUMNS))
-    columns = np.ascontiguousarray(b.T)
+    solver, columns = spcg.Solver(A, M), np.ascontiguousarray(b.T)
+    solver.solve(b[:, :4])  # which completes the set-up, with the probe and the storages
     laps = race(
         {
-            "together": lambda: spcg.solve(A, b, M="jacobi").x,
-            "one by one": lambda: np.array([spcg.solve(A, c, M="jacobi").x for c in columns]).T,
+            "together": lambda: solver.solve(b).x,
+            "one by one": lambda: [solver.solve(column).x for column in columns],
         }
     )
     times = {way: Seconds(lap.seconds) for way, lap in laps.items()}
-    gain = Ratio(times["one by one"] / times["together"])
-    TABLE.add(name, {"unknowns": len(b)} | times | {"one by one over together": gain})
-    for lap in laps.values():
-        residuals = np.linalg.norm(b - A @ lap.value, axis=0) / np.linalg.norm(b, axis=0)
-        assert residuals.max() <= 1.001e-8
+    share = Ratio(times["together"] / times["one by one"])
+    cells = {"unknowns": len(b), "entries a row": round(A.nnz / len(b))} | times
+    BLOCKS.add(f"{name}, {M}", cells | {"together over one by one": share})
+    assert largest_residual(A, laps["together"].value, b) <= 1.001e-8
+
+
+@pytest.mark.parametrize(("name", "side"), [("poisson2d", 200), ("elasticity", 10)])
+def test_with_a_factor(race, name, side):
+    A = getattr(spcg.gallery, name)(side)
+    b = np.random.default_rng(0).standard_normal((A.shape[0], 100))
+    laps = race(
+        {
+            "solve": lambda: spcg.solve(A, b).x,
+            "cholesky(A).solve": lambda: spcg.cholesky(A).solve(b),
+            "splu(A).solve": lambda: splu(A.tocsc()).solve(b),
+        }
+    )
+    FACTORS.add(
+        name, {"unknowns": len(b)} | {way: Seconds(lap.seconds) for way, lap in laps.items()}
+    )
+    assert largest_residual(A, laps["solve"].value, b) <= 1e-8

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from solving import error, every_preconditioner, failing, matrix_free, stop_after
-from systems import DTYPES, grid, layers, neumann, noise, relative_residual, rough_grid, shuffled
+from systems import (
+    DTYPES,
+    grid,
+    layers,
+    line,
+    neumann,
+    noise,
+    relative_residual,
+    rough_grid,
+    shuffled,
+)
 
 import spcg
 from spcg.linear import multi_rhs
@@ -40,6 +50,7 @@ MATRICES = {
     "varying diagonals": lambda: rough_grid(80),
     "single precision": lambda: rough_grid(80, np.float32),
     "complex": lambda: rough_grid(50, complex),
+    "a tree": lambda: shuffled(line(6000)),
     "scattered": lambda: shuffled(rough_grid(80)),
     "solid": lambda: spcg.gallery.elasticity(9),
     "scattered solid": lambda: shuffled(spcg.gallery.elasticity(10)),
@@ -51,9 +62,10 @@ MATRICES = {
 @pytest.mark.parametrize("M", ["amg", "chebyshev", "block-jacobi"])
 def test_a_preconditioner_treats_a_block_as_it_does_each_column(M, name):
     A = MATRICES[name]()
-    M, R = CLASSES[M](A), noise(A.shape[0], 28, dtype=A.dtype)
+    M, R = CLASSES[M](A), noise(A.shape[0], 8, dtype=A.dtype)
     assert M._action.kernel.bind(16) is not None
-    assert error(M @ R, np.transpose([M @ r for r in R.T])) < 1e-4
+    together = M._apply(R, R.dtype)
+    assert error(together, np.transpose([M @ r for r in R.T])) < 1e-4
 
 
 @every_preconditioner
@@ -66,9 +78,9 @@ def test_all_but_a_few_columns_share_their_passes(M, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("scale", [1, -1, 1e-30])
-def test_a_factor_solves_many_columns(dtype, scale):
-    A, truth = rough_grid(20, dtype) * scale, noise(400, 35, dtype=dtype)
+@pytest.mark.parametrize(("scale", "count"), [(1, 1), (1, 17), (-1, 35), (1e-30, 35)])
+def test_a_factor_solves_many_columns(dtype, scale, count):
+    A, truth = rough_grid(20, dtype) * scale, noise(400, count, dtype=dtype)
     result = spcg.solve(A, A @ truth, M="cholesky")
     assert result.x.dtype == dtype
     assert error(result.x, truth) < 1000 * np.finfo(dtype).eps

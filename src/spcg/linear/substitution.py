@@ -31,7 +31,7 @@ def substituted(
     known = setup.known_spectrum(M, b.dtype, with_gain=True)
     if action is None or not known.is_complete or facts.nullspace or facts.defect:
         return
-    space = operator.space(b.dtype, 1 << (len(groups[0]) - 1).bit_length())
+    space = operator.space(b.dtype, max(2, 1 << (len(groups[0]) - 1).bit_length()))
     inverse, weigh = adapt(action, b.dtype, space.span, None), Diagonal(1 / facts.scales)
     gain, rtol = known.noise_gain / abs(operator.scale), tolerances.rtol
     loads, solutions, spare = space.zeros(), space.empty(), space.empty()

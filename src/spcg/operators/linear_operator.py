@@ -66,6 +66,8 @@ class HermitianOperator(BlockOperator):
 class KernelOperator(BlockOperator):
     """A LinearOperator whose products run in a kernel, on vectors and blocks of any dtype."""
 
+    _widest_span = WIDEST_SPAN
+
     def _action_for(self, dtype: np.dtype, span: int) -> tuple[Action, float]:
         """The kernel for such vectors, and the factor that its result still needs."""
         raise NotImplementedError
@@ -88,7 +90,7 @@ class KernelOperator(BlockOperator):
 
     def _times_block(self, X: NDArray) -> NDArray:
         dtype = self._result_dtype(X)
-        widest = WIDEST_SPAN // (2 if dtype.kind == "c" else 1)
+        widest = max(1, self._widest_span // (2 if dtype.kind == "c" else 1))
         pieces, first = [], 0
         while first < X.shape[1]:
             width = min(widest, 1 << (X.shape[1] - first).bit_length() - 1)

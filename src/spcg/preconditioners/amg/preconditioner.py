@@ -90,6 +90,8 @@ class AMG(Preconditioner):
     """
 
     name = "amg"
+    # A block sums in another order, and in single precision `M @ X` would differ from `M @ x`.
+    _widest_span = 1
 
     def __init__(
         self, A: Any, near_nullspace: ArrayLike | None = None, coordinates: ArrayLike | None = None
