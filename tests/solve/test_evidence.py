@@ -1,11 +1,12 @@
-"""When AMG's coarse levels stand in for the probe."""
+"""When an exact factor, or the coarse levels of AMG, stand in for the probe."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from solving import error, quietly
+from systems import line
 
-from spcg.linear import setup
+from spcg.linear import setup, solve
 
 SIDE = 300
 
@@ -38,3 +39,14 @@ def test_a_weak_contact_that_the_coarse_levels_resolve_needs_no_probe(probes):
 def test_a_contact_that_is_lost_in_rounding_is_probed_for(probes):
     quietly(with_an_island(1e-15), np.arange(SIDE**2) < SIDE, M="amg")
     assert probes
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_an_exact_factor_needs_no_recurrence_and_knows_its_error(monkeypatch, dtype):
+    monkeypatch.setattr(solve, "Iteration", None)
+    A = sp.csr_array(line(3000), dtype=dtype)
+    truth = np.random.default_rng(0).integers(1, 2**30, 3000) / 2**30  # so that b is exact
+    result = quietly(A, A @ truth)
+    assert (result.converged, result.iterations, result.preconditioner) == (True, 1, "cholesky")
+    assert result.residual_history.tolist() == [1, result.residual]
+    assert 0.1 < result.error_estimate / error(result.x, truth) < 10

@@ -20,7 +20,7 @@ from spcg.operators._graph import Graph
 MOST_ROWS = 2**30  # rows are numbered in 32 bits, with room for the buffers of the solves
 
 NARROW_BAND = 7  # a band of up to so many diagonals below the main one does not fill a strip
-SMALL_BAND = 500e3  # the work of Python's share in a supernodal factorisation
+SMALL_BAND = 1.3e6  # steps of the scalar loops that take as long as it does to set up supernodes
 UNCHECKED_BYTES = 20e6  # asking how much memory is left takes longer than so small a factor
 
 
@@ -125,12 +125,16 @@ class Plan:
     ) -> None:
         self.method, self.forecast, self.analysis = method, forecast, analysis
         self._supernodes: Callable[[], Supernodes] | Supernodes = supernodes
+        self._costs: dict[float, float] = {}
 
     def cost(self, applications: float) -> float:
         """The work to factorise, and to apply the factor so many times."""
-        forecast = self.forecast
-        work = forecast.factorisation + applications * forecast.application
-        return self.analysis + (0.7 * work if forecast.gains_in_single(applications / 3) else work)
+        if applications not in self._costs:
+            forecast = self.forecast
+            work = forecast.factorisation + applications * forecast.application
+            work *= 0.7 if forecast.gains_in_single(applications / 3) else 1
+            self._costs[applications] = self.analysis + work
+        return self._costs[applications]
 
     def layout(self, dtype: np.dtype) -> Layout:
         """The symbolic analysis. It lets go of the graph, so that L can have its memory."""
@@ -258,7 +262,7 @@ class Planner:
             ordinary_edges = int(graph.starts[graph.size - graph.dense_count]) - graph.edges / 2
             cycles = min(graph.size, ordinary_edges - graph.size)
             self._degrees_exceed = FLOP * (DENSE_CORE * max(cycles, 0)) ** 3 / 3
-        if not graph.dense_count and FLOP * float(np.sum(widths**3)) < budget:
+        if not graph.dense_count and FLOP * float((widths * widths * widths).sum()) < budget:
             order = graph.rows_in(np.arange(graph.size, dtype=np.int32))
             counts = (envelope(matrix, order) - np.arange(matrix.rows)).astype(float)
             band = _band(matrix, float(counts.sum()), float(np.square(counts).sum()))

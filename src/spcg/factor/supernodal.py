@@ -55,6 +55,7 @@ class SupernodalFactor:
     ) -> None:
         self.layout, self.values, self.scales = layout, values, scales
         self.pivots, self.reciprocals = pivots, reciprocals
+        self.least_pivot = float(pivots.min(initial=1))
         self.order: NDArray = layout.supernodes.order
 
     @classmethod

@@ -25,6 +25,7 @@ NEGLIGIBLE_ERROR = 1e-10  # an estimate below this is not worth steps to sharpen
 # A measurement ends once its own error is bounded by so many times what it has found.
 SETTLED = 2
 FLOOR_SAMPLES = 4
+MAX_NOISE_OVER_RESIDUAL = 30  # for a true residual that is a fair draw of its own rounding error
 # Without a probe, a side solve learns θ itself: in so many steps, or by such a fall of ‖r‖.
 MIN_SIDE_STEPS, INFORMATIVE_FALL = 32, 1e-3
 
@@ -164,7 +165,8 @@ def extrapolate(
     noise = max(epsilon * weighted / unit, gap)
     floor = cautious * noise / residual if cautious and residual else math.inf
     is_double = epsilon == EPSILON["d"]  # in single, measuring is sharper: r is summed in double
-    if is_cold and is_short and is_double and noise < 30 * residual and is_sharp:
+    shows_noise = noise < MAX_NOISE_OVER_RESIDUAL * residual
+    if is_cold and is_short and is_double and shows_noise and is_sharp:
         # b − αAp is a true residual, and shows its own noise but for the part along x, which α
         # has taken out. That part is εxᵀDx / (√n xᵀAx).
         floor = epsilon * root_weighted**2 / math.sqrt(rows) / (alpha * rho * unit**2)

@@ -152,8 +152,8 @@ def _message(outcome: Outcome, tolerances: Tolerances) -> str:
     steps, residual = counted(outcome.steps, "step"), f"{outcome.residual:.1e}"
     cause = _sentence(outcome.cause) if outcome.cause else ""
     if outcome.status == Status.CONVERGED:
-        floor = f", as small as rounding in {outcome.x.real.dtype} allows"
-        floor = floor if outcome.residual > outcome.tolerance else ""
+        is_floor = outcome.residual > outcome.tolerance
+        floor = f", as small as rounding in {outcome.x.real.dtype} allows" if is_floor else ""
         opening = f"Converged in {steps} to a relative residual of {residual}{floor}."
         return f"{opening} {_accuracy(outcome, tolerances)} {cause}".rstrip()
     cause = cause or _spelt(ADVICE.get(outcome.status) or _stagnation(outcome, tolerances))

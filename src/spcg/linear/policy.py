@@ -104,8 +104,7 @@ def first(costs: Costs, tried: Tried) -> Decision:
     budget = OVERHEAD_WORK + min(CERTAIN_FACTOR_STEPS, costs.most_jacobi_steps) * costs.jacobi_step
     if factor := _cheapest(costs, tried, "", budget, Reason.SMALL, factor_only=True):
         return factor
-    is_dominant = costs.most_jacobi_steps < FREE_JACOBI_STEPS
-    return Decision("jacobi", Reason.DOMINANT if is_dominant else Reason.CHEAPEST)
+    return Decision("jacobi", Reason.DOMINANT if _is_dominant(costs) else Reason.CHEAPEST)
 
 
 def following(costs: Costs, tried: Tried, progress: Progress, trouble: Reason) -> Decision | None:
@@ -117,9 +116,8 @@ def following(costs: Costs, tried: Tried, progress: Progress, trouble: Reason) -
         # Later solves would save all of their steps, and this one only those that are left.
         saved = progress.steps_left * (JACOBI_SLOWING if name == "jacobi" else 1)
         saved += steps * (1 - 1 / costs.solves)
-        budget = (
-            min(saved, _left_per_taken(costs, name) * steps) * costs.solves * progress.step_work
-        )
+        saved = min(saved, _left_per_taken(costs, name) * steps)
+        budget = saved * costs.solves * progress.step_work
         decision = _cheapest(costs, tried, name, budget, trouble)
     elif trouble == Reason.BREAKDOWN:
         decision = _cheapest(costs, tried, name, rescue_budget(costs), trouble)
@@ -134,6 +132,8 @@ def next_review(costs: Costs, tried: Tried, progress: Progress) -> float:
     name, step_work, steps, steps_left = progress
     if is_final(costs, name):
         return math.inf
+    if name == "jacobi" and costs.solves == 1 and not steps and _is_dominant(costs):
+        return FREE_JACOBI_STEPS
     budget = _cheapest_approximate(costs, tried, name)[0]
     if "cholesky" not in tried:
         budget = min(budget, costs.least_factor_budget() / FACTOR_PREMIUM)
@@ -160,6 +160,10 @@ def is_final(costs: Costs, name: str) -> bool:
 def rescue_budget(costs: Costs) -> float:
     """The work that a route may cost when there is no forecast to weigh it against."""
     return max(MAX_RESCUE_WORK, MAX_RESCUE_STEPS * costs.jacobi_step)
+
+
+def _is_dominant(costs: Costs) -> bool:
+    return costs.most_jacobi_steps < FREE_JACOBI_STEPS
 
 
 def _left_per_taken(costs: Costs, name: str) -> float:

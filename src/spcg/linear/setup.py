@@ -59,6 +59,11 @@ class Setup:
                 nullspace = (facts.nullspace or Nullspace()).with_vectors(space, vectors, 1e-8)
                 self.facts, self._grounding = facts._replace(nullspace=nullspace), M
 
+    def is_exact_in_double(self, M: Preconditioning) -> bool:
+        """Whether M is A⁻¹, to the rounding of doubles."""
+        is_regular = self.is_own and self.facts.nullspace is None and self.facts.defect is None
+        return is_regular and getattr(M.source, "_is_exact_in_double", False)
+
     def known_spectrum(
         self, M: Preconditioning, dtype: np.dtype, with_gain: bool = False
     ) -> Spectrum:

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg.krylov.iteration import Callback, InitialState, Iteration
-from spcg.krylov.status import Status
+from spcg.krylov.status import Status, monitor
 from spcg.krylov.system import LinearSystem
 from spcg.linear import events
+from spcg.linear.direct_step import direct_step
 from spcg.linear.error import NO_ESTIMATE, estimate_error
 from spcg.linear.nullspace import moving_unknowns
 from spcg.linear.outcome import Outcome
@@ -21,6 +22,8 @@ from spcg.linear.suspects import with_preconditioner_checked
 from spcg.linear.tolerances import FLOOR_MARGIN, Tolerances
 from spcg.linear.verdict import Verdict, first_stage, judge
 from spcg.operators.probes import EPSILON
+
+NO_RECORD = np.empty((0, 4))  # of CG, for steps that had the same M but no recurrence
 
 
 def iterate(
@@ -68,6 +71,15 @@ def solve_column(
             tolerance *= math.sqrt(1 - (outside / tolerance) ** 2) / inside
 
     M = setup.selection.preconditioning
+    is_unwatched = not (callback or monitor.get() or is_stopped)
+    is_fresh = x0 is None and earlier is None and tolerances.limit > 0
+    if is_fresh and is_unwatched and (step := direct_step(setup, system, tolerance, tolerances)):
+        x0, residual, estimate = step
+        earlier = InitialState(np.array([1, residual]), NO_RECORD)
+        if estimate is not None:
+            started = events.Started(0, "cg", M.name, next(reversed(setup.selection.choices), None))
+            figures = 1, residual, earlier.history, tolerance, M.name, estimate
+            return Outcome(x0, Status.CONVERGED, *figures, events=(started,))
     iteration = Iteration(system, M, x0, callback=callback, definite=True, earlier=earlier)
     try:
         solve = _stopped if is_stopped else _solve

@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Diagonal
 from spcg.krylov.status import Status
+from spcg.linear.direct_step import SAFE_NORMS
 from spcg.linear.error import Estimate
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
 from spcg.linear.tolerances import ERROR_MARGIN, Tolerances
 from spcg.operators.adapters import adapt
 from spcg.operators.probes import EPSILON
-
-SAFE_NORMS = 1e-100, 1e100  # between which no square of a residual underflows or overflows
 
 
 def substituted(

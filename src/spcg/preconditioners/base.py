@@ -17,7 +17,8 @@ from spcg.operators.state import STATE_VERSION, check_version, matrix_from_state
 def positive_diagonal(operator: SparseOperator) -> NDArray:
     """The diagonal's magnitudes, with the largest entry's size standing in for any zero."""
     diagonal = np.abs(operator.diagonal)
-    diagonal[diagonal < np.finfo(diagonal.dtype).tiny] = diagonal.max(initial=0) or 1
+    if diagonal.min(initial=1) < (tiny := np.finfo(diagonal.dtype).tiny):
+        diagonal[diagonal < tiny] = diagonal.max() or 1
     return diagonal
 
 

@@ -116,7 +116,7 @@ class Cholesky(Preconditioner):
             plan = plan or Planner(matrix, threads=operator.threads).best(self._applications)
             self._layout, self._method = plan.layout(operator.dtype), plan.method
         self._factor = self._in_single(operator) or self._in_double(operator)
-        self._is_exact = not self._shift and bool(self._factor.pivots.min() > self._zero)
+        self._is_exact = not self._shift and self._factor.least_pivot > self._zero
         return self._kernel()
 
     def _kernel(self) -> Action:
@@ -170,9 +170,13 @@ class Cholesky(Preconditioner):
         factor, self._shift = with_least_shift(with_shift, shifts, operator.csr, self._diagonal)
         return factor
 
+    @property
+    def _is_exact_in_double(self) -> bool:
+        return self._is_exact and (self._factor is None or self._factor.values.dtype != SINGLE)
+
     @cached_property
     def _singular_columns(self) -> NDArray:
-        if self._factor is None or self._shift:
+        if self._factor is None or self._shift or self._factor.least_pivot >= self._epsilon**0.375:
             return np.zeros(0, np.intp)
         return self._factor.singular_columns(self._diagonal, self._zero, self._epsilon)
 

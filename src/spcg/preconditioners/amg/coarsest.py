@@ -30,7 +30,7 @@ class Factorised(Kernel):
     def __init__(self, factor: SupernodalFactor, dtype: np.dtype) -> None:
         super().__init__(factor.inverse.rows, factor.inverse.rows, dtype, factor.inverse.work)
         self.factor, self.nbytes = factor, factor.nbytes
-        self.softest = float(factor.pivots.min())
+        self.softest = factor.least_pivot
 
     def bind(self, span: int) -> Any:
         """The solves for one caller."""
