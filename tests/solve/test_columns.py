@@ -18,6 +18,7 @@ from systems import (
 
 import spcg
 from spcg.linear import multi_rhs
+from spcg.linear.block import is_quicker_together
 from spcg.preconditioners.resolve import CLASSES
 
 
@@ -94,6 +95,12 @@ def test_the_estimate_with_a_factor(contrast):
     result = spcg.solve(A, A @ truth, M="cholesky")
     worst = max(error(x, column) for x, column in zip(result.x.T, truth.T, strict=True))
     assert 1 / 30 < result.error_estimate / max(worst, 1e-16) < 300
+
+
+@pytest.mark.parametrize(("M", "is_shared"), [("jacobi", False), ("amg", True), ("ssor", True)])
+def test_a_large_stencil_shares_its_passes_only_where_M_gains(M, is_shared):
+    setup = spcg.Solver(grid(150), M)._system.setup(np.dtype(float))
+    assert is_quicker_together(setup, np.dtype(float), 16) == is_shared
 
 
 def test_the_figures_are_those_of_the_worst_column():

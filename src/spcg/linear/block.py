@@ -19,7 +19,9 @@ from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
 from spcg.linear.spectrum import Spectrum
 from spcg.linear.tolerances import ERROR_MARGIN, Tolerances
+from spcg.operators._dia import Dia
 from spcg.operators.probes import EPSILON
+from spcg.operators.storage import REPAYS_DIAGONALS
 
 # A block leaves its columns to finish singly once this share of them, or less, is still running,
 STRAGGLER_SHARE = 1 / 8
@@ -27,6 +29,25 @@ STRAGGLER_DISTANCE = 1e3  # at so many times their targets; any nearer, and a re
 # A column has stalled once its residual has found no new low in so many steps, or half its run.
 STALL_STEPS = 100
 MAX_RISE = 1e6  # of the residual, after which a column's iterate is thrown away
+MIN_SPAN = 4  # narrower blocks gain nothing on the tuned storage that single vectors use
+# A stencil stored in so few bytes a row costs less to read than the vectors do. With so many rows
+# a block then only pushes those out of cache. AMG's coarse levels still gain, unless it is wide.
+MAX_STENCIL_BYTES, MAX_CACHED_ROWS, MAX_STENCIL_FOR_AMG = 48, 20_000, 15
+
+
+def is_quicker_together(setup: Setup, dtype: np.dtype, count: int) -> bool:
+    """Whether so many columns gain by sharing their passes."""
+    operator, M = setup.facts.operator, setup.selection.preconditioning
+    rows, parts = operator.shape[0], 2 if dtype.kind == "c" else 1
+    if not operator.has_entries or parts * count < MIN_SPAN:
+        return False
+    if rows > MAX_CACHED_ROWS and M.name not in ("cholesky", "ichol", "ssor", "custom"):
+        A = operator.storage(REPAYS_DIAGONALS).kernel
+        is_light = isinstance(A, Dia) and A.nbytes < MAX_STENCIL_BYTES * rows
+        if is_light and (M.name != "amg" or operator.work > MAX_STENCIL_FOR_AMG * rows):
+            return False
+    action = M.action(dtype)
+    return action is None or action.kernel.bind(parts << (count - 1).bit_length()) is not None
 
 
 class Block:

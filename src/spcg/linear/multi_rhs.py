@@ -11,7 +11,7 @@ from spcg._kernels import WIDEST_SPAN
 from spcg.krylov.iteration import Callback, InitialState
 from spcg.krylov.status import Status, monitor
 from spcg.linear import events
-from spcg.linear.block import Block
+from spcg.linear.block import Block, is_quicker_together
 from spcg.linear.error import Estimate
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
@@ -19,9 +19,6 @@ from spcg.linear.solve import solve_column
 from spcg.linear.spectrum import Spectrum, dominant_spectrum
 from spcg.linear.substitution import substituted
 from spcg.linear.tolerances import Tolerances
-
-# Narrower blocks gain nothing on the tuned storage that single vectors use.
-MIN_SPAN = 4
 
 
 class Columns:
@@ -80,13 +77,7 @@ class Columns:
         has_failed = any(outcome.certificate is not None for outcome in self.outcomes.values())
         if self.is_stopped or has_failed or facts.defect or len(columns) < 2:
             return False
-        if self.callback is not None:
-            return True
-        action = self.setup.selection.preconditioning.action(dtype)
-        parts = 2 if dtype.kind == "c" else 1
-        span = parts << (len(columns) - 1).bit_length()
-        binds = action is None or action.kernel.bind(span) is not None
-        return facts.operator.has_entries and binds and parts * len(columns) >= MIN_SPAN
+        return self.callback is not None or is_quicker_together(self.setup, dtype, len(columns))
 
     def _run(self, groups: list[range]) -> dict[range, Block]:
         blocks, steps = {}, 0
