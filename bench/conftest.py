@@ -1,10 +1,16 @@
+import os
 from functools import partial
+from pathlib import Path
 
+import applications
 import pytest
 
 import timing
 import workloads
 from figures import Table
+
+FOLDER = os.environ.get("SYSTEMS")
+GIVEN = [path.name[:-6] for path in sorted(Path(FOLDER).glob("*_b.npy"))] if FOLDER else []
 
 
 def pytest_addoption(parser):
@@ -25,6 +31,15 @@ def load(pytestconfig):
 def workload(request, load):
     """Each of the six systems in turn."""
     return load(request.param)
+
+
+@pytest.fixture(scope="module", params=dict.fromkeys([*applications.APPLICATIONS, *GIVEN]))
+def application(request, pytestconfig):
+    """The name and file of each generated system in turn, and of each in the folder SYSTEMS."""
+    name = request.param
+    if name in applications.APPLICATIONS:
+        return name, applications.stored(name, *map(pytestconfig.getoption, ("scale", "seed")))
+    return name, Path(FOLDER, f"{name}.npz")
 
 
 @pytest.fixture

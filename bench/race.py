@@ -202,7 +202,6 @@ def race(path, solver, task="solve", *options, limit=60.0):
     """What the solver reports, with its `error`. Its `seconds` are infinite if x does not count."""
     if solver in PACKAGES and not find_spec(PACKAGES[solver]):
         raise Unavailable(f"{solver} is left out. It needs the package {PACKAGES[solver]}.")
-    truth, allowed = reference(path)
     with tempfile.TemporaryDirectory() as folder:
         x_path = Path(folder, "x.npy")
         if solver in ("hypre", "gamg"):
@@ -214,6 +213,7 @@ def race(path, solver, task="solve", *options, limit=60.0):
             report = in_child(path, x_path, (solver, task, *options), limit, 60)
         if not report:
             return LOST
+        truth, allowed = reference(path)
         report["error"] = distance(np.load(x_path), truth)
     return report if report["error"] <= allowed else report | LOST
 

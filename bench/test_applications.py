@@ -6,10 +6,7 @@ The folder holds further systems, as NAME.npz with NAME_b.npy. `race.py` gives t
 """
 
 import math
-import os
-from pathlib import Path
 
-import applications
 import pytest
 from race import COLUMNS, LOST, race
 
@@ -21,19 +18,11 @@ AGAIN = Table(f"A kept factor: new values, and {COLUMNS} right-hand sides")
 DEFAULT = Table("solve(A, b) against the best peer for each system")
 CHOICE = Table("solve(A, b) against spcg's own best preconditioner")
 
-FOLDER = os.environ.get("SYSTEMS")
-GIVEN = [] if not FOLDER else sorted(Path(FOLDER).glob("*_b.npy"))
-NAMES = list(dict.fromkeys([*applications.APPLICATIONS, *(path.name[:-6] for path in GIVEN)]))
 
-
-@pytest.fixture(scope="module", params=NAMES)
-def system(request, pytestconfig):
-    """Its name, its file, and a function that times a solver on it once and keeps the report."""
-    name, reports = request.param, {}
-    if name in applications.APPLICATIONS:
-        path = applications.stored(name, *map(pytestconfig.getoption, ("scale", "seed")))
-    else:
-        path = Path(FOLDER, f"{name}.npz")
+@pytest.fixture(scope="module")
+def system(application):
+    """Its name, and a function that times a solver on it once and keeps the report."""
+    (name, path), reports = application, {}
 
     def report(table, *arguments, limit=60.0):
         if arguments not in reports:
@@ -65,13 +54,23 @@ def fastest(report, table, rivals, to_beat=math.inf):
     return min(times.items(), key=lambda item: item[1])
 
 
-def test_factor(system):
-    name, report = system
+def direct_peers(report):
     pardiso = report(FACTOR, "pardiso")
-    cholmod = report(FACTOR, "cholmod", limit=pardiso["seconds"])
-    best = min(pardiso["seconds"], cholmod["seconds"])
-    if best == math.inf:
+    return pardiso, report(FACTOR, "cholmod", limit=pardiso["seconds"])
+
+
+@pytest.fixture
+def factorised(system):
+    """The same, if a peer factorises it."""
+    if all(peer["seconds"] == math.inf for peer in direct_peers(system[1])):
         pytest.skip("no peer factorises it in a minute")
+    return system
+
+
+def test_factor(factorised):
+    name, report = factorised
+    pardiso, cholmod = direct_peers(report)
+    best = min(pardiso["seconds"], cholmod["seconds"])
     ours = report(FACTOR, "spcg", "solve", "cholesky")
     assert ours["seconds"] < math.inf, ours
     cells = {
@@ -85,15 +84,15 @@ def test_factor(system):
     FACTOR.add(name, cells)
 
 
-def test_update(system):
-    name, report = system
+def test_update(factorised):
+    name, report = factorised
     ours, theirs = (report(AGAIN, solver, "update")["seconds"] for solver in ("spcg", "pardiso"))
     assert ours < math.inf or theirs == math.inf
     AGAIN.add(name, {"update": shown(ours), "over PARDISO's numeric phase": lead(ours, theirs)})
 
 
-def test_columns(system):
-    name, report = system
+def test_columns(factorised):
+    name, report = factorised
     ours, theirs = (report(AGAIN, solver, "columns")["seconds"] for solver in ("spcg", "superlu"))
     assert ours < math.inf or theirs == math.inf
     AGAIN.add(name, {"solve": shown(ours), "lead over SuperLU's": lead(theirs, ours)})

@@ -2,19 +2,38 @@
 
 import time
 
+import pytest
+from race import load
+
 import spcg
 from figures import Ratio, Seconds, Table
-from spcg.linear import setup, verdict
+from spcg.linear import setup, solve, verdict
 
 STAGES = {
     "analysis": (setup, "analyse"),
     "evidence": (verdict, "_evidence"),
     "estimate": (verdict, "estimate_error"),
+    "direct step": (solve, "direct_step"),  # all of it, though half is the solve itself
 }
 TABLE = Table("Time spent on checks in solve(A, b)")
 
 
-def test_checking(workload, monkeypatch):
+@pytest.fixture(scope="module", autouse=True)
+def warm_up():
+    for M in ("amg", "cholesky"):
+        spcg.solve(spcg.gallery.poisson2d(200), [1.0] * 40_000, M=M)
+
+
+def test_workload(workload, monkeypatch):
+    measure(workload.name, workload.A, workload.b, monkeypatch)
+
+
+def test_application(application, monkeypatch):
+    name, path = application
+    measure(name, *load(path), monkeypatch)
+
+
+def measure(name, A, b, monkeypatch):
     seconds = dict.fromkeys(STAGES, 0.0)
 
     def timed(stage, function):
@@ -26,11 +45,11 @@ def test_checking(workload, monkeypatch):
 
         return call
 
-    for stage, (module, name) in STAGES.items():
-        monkeypatch.setattr(module, name, timed(stage, getattr(module, name)))
-    result = spcg.solve(workload.A, workload.b)
+    for stage, (module, function) in STAGES.items():
+        monkeypatch.setattr(module, function, timed(stage, getattr(module, function)))
+    result = spcg.solve(A, b)
     total = result.setup_seconds + result.solve_seconds
     cells = {stage: Seconds(spent) for stage, spent in seconds.items()}
     ratio = Ratio(total / (total - sum(seconds.values())))
-    TABLE.add(workload.name, {"whole": Seconds(total), **cells, "with over without": ratio})
+    TABLE.add(name, {"whole": Seconds(total), **cells, "with over without": ratio})
     assert result.converged
