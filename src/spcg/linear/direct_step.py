@@ -16,6 +16,7 @@ from spcg.operators.adapters import adapt
 from spcg.operators.probes import EPSILON
 
 SAFE_NORMS = 1e-100, 1e100  # between which no square of a residual underflows or overflows
+RMS_ROUNDING = 12**-0.5  # in ε, of an error that is uniform on ±ε/2
 
 
 class DirectStep(NamedTuple):
@@ -48,6 +49,7 @@ def direct_step(
         return DirectStep(x, residual)
     # Mr is itself a draw of that noise. The expected part along x keeps it from being too low.
     floor = EPSILON["d"] * root_weighted**2 / math.sqrt(space.rows) / energy
-    estimate = Estimate(space.norm(inverse(r, space.threads)) / length, floor, EXACT)
-    is_settled = estimate.total <= ERROR_MARGIN * tolerances.acceptable_error(0)
-    return DirectStep(x, residual, estimate if is_settled else None)
+    error = space.norm(inverse(r, space.threads)) / length
+    if not error + floor <= ERROR_MARGIN * tolerances.acceptable_error(0):
+        return DirectStep(x, residual)
+    return DirectStep(x, residual, Estimate(error, RMS_ROUNDING * floor, EXACT))
