@@ -65,3 +65,8 @@ def test_a_state_from_a_later_release_is_refused():
     state = spcg.Solver(grid(3)).__getstate__() | {"version": 99}
     with pytest.raises(ValueError, match="later release"):
         object.__new__(spcg.Solver).__setstate__(state)
+
+
+def test_the_inverse_of_a_solver_pickles():
+    inverse = pickle.loads(pickle.dumps(spcg.Solver(np.diag([2.0, 4.0])).inverse()))
+    np.testing.assert_allclose(inverse @ np.ones(2), [0.5, 0.25])

@@ -241,12 +241,11 @@ class Solver:
         >>> (spcg.Solver(np.diag([2.0, 4.0])).inverse() @ [2.0, 2.0]).round(6)
         array([1. , 0.5])
         """
-
-        def apply(b: NDArray) -> NDArray:
-            return self.solve(b).x
-
         A = self._system.operator
-        return HermitianOperator(apply, A.shape[0], A.dtype)
+        return HermitianOperator(self._x, A.shape[0], A.dtype)
+
+    def _x(self, b: NDArray) -> NDArray:
+        return self.solve(b).x
 
     def __getstate__(self) -> dict[str, Any]:
         """A's arrays, the options and the recycled vectors. The set-up is done again on loading."""

@@ -94,15 +94,14 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
     """
     operator, space, scales = facts.operator, iteration.system.space, facts.scales
     record = max(iteration.records, key=len, default=np.empty((0, 4)))
-    met, amg = Spectrum().including(record), iteration.preconditioning.source
+    met = Spectrum().including(record)
     if len(record) < MIN_MULTIGRID_STEPS or met.condition > MAX_MULTIGRID_CONDITION:
         return None
     # Over ranks A is not grounded, so its known null vectors are among the modes without energy.
     known = facts.nullspace.dimension if facts.nullspace and operator.is_distributed else 0
-    if operator.total(getattr(amg, "_lost_modes", 0)) > known:
+    if operator.total(getattr(iteration.preconditioning.source, "_lost_modes", 0)) > known:
         return None
-    # In a hierarchical basis a constant is 1 only at the vertices, where AMG has checked it.
-    if not (facts.is_nullspace_known or getattr(amg, "_has_vertices", False)):
+    if not facts.is_nullspace_known:
         sums = product(operator, space, np.ones(space.rows, space.dtype)) / operator.scale
         balanced = operator.total(np.count_nonzero(abs(sums) < MAX_ROW_SUM * scales))
         if 2 * balanced < operator.shape[0]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from spcg._display import counted
@@ -11,6 +12,7 @@ from spcg.linear.result import Result
 from spcg.linear.system import EXPECTED_SOLVES
 from spcg.mpi.ranks import ranks_of
 from spcg.mpi.system import DistributedSystem
+from spcg.operators.state import STATE_VERSION, check_version
 
 
 def solve(
@@ -86,7 +88,9 @@ def solve(
 class Solver:
     """Set up once for a distributed matrix, and solve with it often.
 
-    Every rank must make it, and call each of its methods, together.
+    Every rank must make it, and call each of its methods, together. So too with a deep copy, and
+    with loading a pickle, which holds one rank's rows. Both do the set-up again, and begin with no
+    recycled vectors. Only a Solver on COMM_WORLD or COMM_SELF can be pickled.
 
     Parameters
     ----------
@@ -117,7 +121,7 @@ class Solver:
         one_reduction: bool = False,
         recycle: int = 0,
     ) -> None:
-        self._ranks = ranks = ranks_of(comm)
+        self._comm, self._ranks = comm, (ranks := ranks_of(comm))
         with ranks.guarded():
             self._system = DistributedSystem(
                 A_rows, ranks, M, nullspace, threads, one_reduction, EXPECTED_SOLVES, recycle
@@ -166,6 +170,20 @@ class Solver:
         """
         with self._ranks.guarded():
             self._system.update(A_rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The local rows and the options."""
+        return {"version": STATE_VERSION, "comm": self._comm, **self._system.state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state, type(self))
+        rows = sp.csr_array((state["data"], state["indices"], state["indptr"]), state["shape"])
+        Solver.__init__(self, rows, state["comm"], **state["options"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Solver":
+        twin = object.__new__(Solver)
+        twin.__setstate__(self.__getstate__())
+        return twin
 
     def __repr__(self) -> str:
         operator, name = self._system.operator, self._system.shared.preconditioner

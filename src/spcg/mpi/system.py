@@ -46,6 +46,7 @@ class DistributedSystem:
         recycle: Any = 0,
     ) -> None:
         started, self.ranks = time.perf_counter(), ranks
+        self._threads = threads
         with ranks.together():
             M, one_reduction = check_preconditioner(M), bool(one_reduction)
             threads = ranks.threads if threads is None else check_threads(threads)
@@ -60,6 +61,19 @@ class DistributedSystem:
         self._setup_seconds = time.perf_counter() - started
         if solves > 1:
             self._prepare(self.operator.dtype)
+
+    def state(self) -> dict[str, Any]:
+        """The local rows, with global column numbers, and the options, as plain values."""
+        operator, rows = self.operator, self.operator.block.original
+        options = {"M": self.shared.M, "nullspace": self.shared.null_vectors}
+        options |= {"one_reduction": operator.one_reduction, "recycle": self._recycler.capacity}
+        return {
+            "data": rows.data,
+            "indices": operator.partition.globalised(rows.indices, operator.halo.ghosts),
+            "indptr": rows.indptr,
+            "shape": (rows.rows, operator.shape[0]),
+            "options": options | {"threads": self._threads},
+        }
 
     def _prepare(self, dtype: np.dtype) -> None:
         """Make the set-up and the tuned storage, so that their time counts as set-up."""

@@ -1,7 +1,9 @@
 """Answers, statuses and estimates: against dense algebra, and against the serial solver."""
 
+import copy
 import itertools
 import os
+import pickle
 from unittest import mock
 
 import numpy as np
@@ -267,6 +269,16 @@ def check_recycling_takes_the_steps_of_one_process():
         assert gathered(solver.solve(b[rows], rtol=1e-7)).iterations == 0
     error = refusal(lambda: spcg.mpi.Solver(A[rows], recycle=-1 if RANK == LAST else 4))
     assert "recycle must be at least 0" in str(error)
+
+
+def check_a_solver_can_be_copied_and_pickled():
+    A, b, rows = grid(12), noise(144), own(144, "uneven")
+    solver = spcg.mpi.Solver(A[rows], M="amg")
+    solver.update(2 * A[rows])
+    for twin in (copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))):
+        result = gathered(twin.solve(b[rows]))
+        assert result.preconditioner == "amg"
+        assert distance(result.x, spsolve(2 * A, b)) < 1e-7
 
 
 def check_threads_default_to_the_share_of_the_cores():

@@ -67,7 +67,6 @@ class Hierarchy:
     coarsest: Inverse | Factorised | None = None
     aggregates: list[Aggregates] = field(default_factory=list)
     lost_modes: int = 0  # coarse unknowns whose energy is only rounding, and which it cannot find
-    has_vertices: bool = False  # the second level is the linear elements of a hierarchical basis
 
     def cycle(self, dtype: np.dtype) -> Kernel:
         """One cycle, for vectors of the matrix's dtype."""
@@ -205,7 +204,7 @@ class Builder:
         may_be_high_order &= not recipe.is_plain
         vertices = high_order.find_vertices(problem.A) if may_be_high_order else None
         if vertices is not None:
-            level.transfer, hierarchy.has_vertices = "vertices", True
+            level.transfer = "vertices"
             level.P, level.R, coarse = high_order.injection(problem, vertices, self._store, threads)
             return coarse
         level.transfer = "plain aggregates" if recipe.is_plain else "smoothed aggregates"

@@ -158,10 +158,6 @@ class AMG(Preconditioner):
         return self._hierarchy.lost_modes
 
     @property
-    def _has_vertices(self) -> bool:
-        return self._hierarchy.has_vertices
-
-    @property
     def nbytes(self) -> int:
         """The memory that it holds, beyond A's own."""
         held: list[Any] = [self._vectors, self._hierarchy.coarsest]
