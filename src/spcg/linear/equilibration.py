@@ -1,5 +1,6 @@
 """Scaling an indefinite A so that its units do not matter, and factorising it with pivots."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,8 +14,10 @@ from spcg.factor.plan import Planner
 from spcg.linear import policy
 from spcg.linear.forecast import Forecast
 from spcg.operators.operator import Operator, SparseOperator, as_operator
+from spcg.operators.probes import random_vector
 
 RUIZ_PASSES = 4
+MATRIX_FREE_PASSES, MATRIX_FREE_SAMPLES = 8, 8
 LU_BYTES_RATIO = 5  # to a Cholesky factor's: two triangles, their indices, and SuperLU's growth
 MAX_LU_ENTRIES = 2**31 - 1  # SuperLU indexes them by C ints
 
@@ -26,7 +29,8 @@ def equilibrating_weights(operator: Operator) -> NDArray:
     and start from the diagonal of their Schur complement, Σⱼ|aᵢⱼ|² / aⱼⱼ (Murphy, Golub and Wathen
     2000). A few passes of Ruiz's (2001) scaling then mend rows that fit neither.
     """
-    assert operator.local is not None
+    if operator.local is None:
+        return _weights_from_products(operator)
     rows, diagonal = operator.local.csr, operator.local.diagonal.astype(np.float64)
     squares = np.square(abs(rows.data), dtype=np.float64)
     magnitudes = Csr(squares, rows.indices, rows.indptr, operator.local.shape)
@@ -42,6 +46,19 @@ def equilibrating_weights(operator: Operator) -> NDArray:
         for _ in range(RUIZ_PASSES):
             norms = np.sqrt(weighted_squares(1 / weights) / weights)
             weights *= np.where(np.isfinite(norms) & (norms > 0), norms, 1)
+    return weights
+
+
+def _weights_from_products(operator: Operator) -> NDArray:
+    """Ruiz's scaling alone, with E|(Av)ᵢ|² = Σⱼ|aᵢⱼ|² for random v."""
+    space, kernel = operator.space(operator.dtype), operator.storage().kernel
+    weights = np.ones(space.rows)
+    for _ in range(MATRIX_FREE_PASSES):
+        roots = np.sqrt(weights)
+        vectors = (random_vector(space, seed) / roots for seed in range(MATRIX_FREE_SAMPLES))
+        images = [abs(kernel(vector.astype(space.dtype))) for vector in vectors]
+        norms = np.hypot.reduce(images) / math.sqrt(len(images)) / roots
+        weights *= np.where(np.isfinite(norms) & (norms > 0), norms, 1)
     return weights
 
 

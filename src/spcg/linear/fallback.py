@@ -36,6 +36,7 @@ from spcg.preconditioners.resolve import NONE, Preconditioning
 
 SINGULAR_SHIFT = 1e-10  # of the equilibrated diagonal, for a second factorisation
 MIN_PROBE_STEPS = 1000
+MAX_CONTRAST = 1e4  # of estimated row norms, which scatter a hundredfold by chance
 COMPLETE = Spectrum(is_complete=True)
 
 Solve = Callable[[NDArray], NDArray]
@@ -72,6 +73,7 @@ class IndefiniteFallback:
                 iteration.accept(start, is_step=False)
         else:
             method, is_singular = "minres", is_singular or self._order is not None
+            is_singular &= not self._is_badly_scaled  # which looks singular too
             status, estimate = self._by_minres(iteration, tolerance, tolerances, is_singular)
 
         is_met = iteration.residual <= tolerance or (
@@ -84,7 +86,8 @@ class IndefiniteFallback:
             status = Status.CONVERGED
         elif status == Status.INCONSISTENT:  # a least-squares residual is a null vector
             moving = moving_unknowns(self._facts.operator, iteration.take_residual())
-            cause = events.Inconsistent(iteration.residual, moving)
+            is_least = iteration.residual <= 1  # x = 0 has that residual
+            cause = events.Inconsistent(iteration.residual if is_least else None, moving)
         elif not is_met and failure.status == Status.INCONSISTENT:
             status, cause = failure.status, failure.cause
         elif status == Status.CONVERGED:
@@ -100,6 +103,12 @@ class IndefiniteFallback:
             cause=cause,
             events=(events.Started(first_step, method, name, why), why),
         )
+
+    @cached_property
+    def _is_badly_scaled(self) -> bool:
+        """Whether A is matrix-free, with rows that seem to be in different units."""
+        scales = self._facts.scales
+        return self._facts.operator.local is None and scales.max() > MAX_CONTRAST * scales.min()
 
     @cached_property
     def _weights(self) -> NDArray:
@@ -126,7 +135,7 @@ class IndefiniteFallback:
         system, limit = iteration.system, tolerances.limit
         system.operator.storage()  # settled now, since MINRES cannot move later
         M, weights = NONE, np.ones(system.space.rows)
-        if not is_singular and system.operator.local is not None:
+        if not is_singular and (system.operator.local is not None or self._is_badly_scaled):
             with self._lock:
                 weights = self._weights
             M = Preconditioning("jacobi", Jacobi(sp.diags_array(weights)))
