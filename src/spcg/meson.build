@@ -94,7 +94,7 @@ endforeach
 install_subdir(
   meson.current_source_dir(),
   install_dir: py.get_install_dir(),
-  exclude_files: ['meson.build', 'factor/meson.build'],
+  exclude_files: ['meson.build', 'factor/meson.build', 'operators/_compensated.h'],
   exclude_directories: ['_simd', 'factor/_dense'],
   install_tag: 'python-runtime',
 )

@@ -49,4 +49,4 @@ def test_an_exact_factor_needs_no_recurrence_and_knows_its_error(monkeypatch, dt
     result = quietly(A, A @ truth)
     assert (result.converged, result.iterations, result.preconditioner) == (True, 1, "cholesky")
     assert result.residual_history.tolist() == [1, result.residual]
-    assert 0.1 < result.error_estimate / error(result.x, truth) < 10
+    assert result.error_estimate == pytest.approx(error(result.x, truth), rel=0.01)

@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from numpy.linalg import norm
 from scipy.sparse.linalg import aslinearoperator, cg, spsolve
 from solving import error
 from systems import line
@@ -349,3 +350,61 @@ def test_a_probe_that_runs_out_is_warned_of(monkeypatch):
     monkeypatch.setattr("spcg.linear.verdict._extra_steps", lambda iteration: 2)
     with pytest.warns(spcg.AccuracyWarning, match="could not be found"):
         assert spcg.solve(line(200), np.ones(200), M="jacobi").converged
+
+
+@pytest.mark.parametrize("factor", [8.0, -1.0])
+def test_one_rescaled_unknown_does_not_hide_a_poor_contact_from_amg(factor, monkeypatch):
+    monkeypatch.setattr("spcg.linear.verdict.MAX_CHEAP_WORK", 0)
+    A, b = cut_block((100, 100), 2.0**-33)
+    scales = np.where(np.arange(len(b)) == 8007, factor, 1)
+    S = sp.diags_array(scales)
+    result = spcg.solve(S @ A @ S, scales * b, M="amg")
+    assert norm(result.x - 1 / scales) < 1e-3 * norm(1 / scales)
+
+
+@pytest.mark.parametrize("options", [{}, {"callback": len}])
+@pytest.mark.parametrize("columns", [(), (4,)])
+def test_a_residual_that_rounds_to_zero_does_not_hide_an_error(options, columns):
+    weights = np.where(np.arange(19) == 11, 1e-15, 0.1)
+    A = laplacian(20, *edges((20,)), weights) + sp.diags_array(0.1 * (np.arange(20) == 0))
+    b = np.multiply.outer(2.0 * (np.arange(20) == 0), np.ones(columns))
+    with pytest.warns(spcg.AccuracyWarning):
+        spcg.solve(A, b, **options)
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e20])
+def test_a_penalty_does_not_hide_a_mechanism(penalty):
+    springs = np.r_[penalty, penalty, np.zeros(160)]
+    A, b = (plate(8) + plate(8).T) / 2 + sp.diags_array(springs), 0.01 * springs
+    assert spcg.solve(A, b).converged
+    b[-2] = 1  # which turns the plate about the node that is held
+    with pytest.warns(spcg.ConvergenceWarning, match="Nothing in A resists"):
+        assert spcg.solve(A, b).status == "inconsistent"
+
+
+def plate_in_single(m):
+    K = 7e10 * plate(m)
+    return ((K + K.T) / 2).astype(np.float32)
+
+
+def test_a_mechanism_in_single_precision_is_called_singular():
+    A = plate_in_single(8)[2:, 2:]
+    with pytest.warns(spcg.AccuracyWarning, match="singular to single precision"):
+        spcg.solve(A, np.float32(1e3) * (np.arange(160) == 158))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("m", [6, 16, 25])
+def test_a_free_body_in_single_precision_ends_promptly(m, dtype):
+    column = np.arange((m + 1) ** 2) // (m + 1)
+    pull = np.kron(1.0 * (column == m) - (column == 0), [1, 0])
+    result = spcg.solve(plate_in_single(m), pull.astype(dtype))
+    truth = np.linalg.pinv(7e10 * plate(m).toarray(), 1e-10, hermitian=True) @ pull
+    assert result.iterations < 20
+    assert norm(result.x - truth) < 1e-3 * norm(truth)
+
+
+def test_units_do_not_matter_to_a_matrix_free_indefinite_system():
+    load = np.r_[np.zeros(161), 1e3]
+    for A, b, truth in (stokes(14, 1e13, 1e-2), held(2e11 * plate(8), load, 18)):
+        assert_right(aslinearoperator(A), b, truth)

@@ -236,7 +236,7 @@ def _factorise(operator: SparseOperator, old: _Factorised | None) -> _Factorised
     limits = PivotLimits(4 * EPSILON, 4 * EPSILON)
     factor = SupernodalFactor.of(layout, matrix, diagonal, limits, threads)
     if not isinstance(factor, FailedPivot):
-        singular = factor.singular_columns(diagonal, limits.zero, 4 * EPSILON)
+        singular = factor.singular_columns(diagonal, limits.zero, limits.zero**0.375, limits.zero)
         if not len(singular):
             pattern = (
                 (old.indices, old.indptr) if old else (matrix.indices.copy(), matrix.indptr.copy())

@@ -128,14 +128,16 @@ class SupernodalFactor:
         units[self.order[columns], np.arange(len(columns))] = 1
         return self._solves(is_half=True).on_columns(units, 1)
 
-    def singular_columns(self, diagonal: NDArray, zero: float, epsilon: float) -> NDArray:
+    def singular_columns(
+        self, diagonal: NDArray, zero: float, sure: float, epsilon: float
+    ) -> NDArray:
         """The columns of L whose pivots vanish, to `zero` or to the rounding of A's entries.
 
         A pivot that should be zero is left with the rounding errors of all the rows that its mode v
-        moves, so it can be far above ε. The least ones are judged by vᴴAv against vᴴDv.
+        moves, so it can be far above ε. The least under `sure` are judged by vᴴAv against vᴴDv.
         """
         is_singular = self.pivots <= zero
-        suspects = np.flatnonzero((self.pivots < epsilon**0.375) & ~is_singular)
+        suspects = np.flatnonzero((self.pivots < sure) & ~is_singular)
         if len(suspects):
             least = self.pivots[suspects].argsort(kind="stable")[:MOST_SUSPECTS]
             with np.errstate(over="ignore", invalid="ignore"):

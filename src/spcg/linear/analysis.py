@@ -48,9 +48,13 @@ class Facts(NamedTuple):
     is_negative: bool = False
     dirichlet: tuple[NDArray, NDArray] | None = None  # eliminated rows, and their diagonal entries
     is_z_matrix: bool = False  # no entry off the diagonal is positive
-    # A diagonally dominant Z-matrix has no null vector but the constants on its components.
-    is_nullspace_known: bool = False
+    is_m_matrix: bool = False  # nor is the sum of any row negative
     gershgorin: float = 0.0  # a lower bound on the eigenvalues of A / scale, if it is positive
+
+    @property
+    def is_nullspace_known(self) -> bool:
+        """Such an M-matrix has no null vector but the constants on its components."""
+        return self.is_m_matrix and not self.operator.is_distributed
 
     @property
     def is_dominant(self) -> bool:
@@ -91,7 +95,7 @@ def analyse(operator: Operator, null_vectors: NDArray | None, epsilon: float) ->
         return facts
     matrix = facts.matrix
     if isinstance(matrix, SparseOperator):
-        matrix = grounded(matrix, nullspace)
+        matrix = grounded(matrix, nullspace, 0 if facts.is_m_matrix else epsilon)
     return facts._replace(matrix=matrix, nullspace=nullspace)
 
 
@@ -140,7 +144,9 @@ def _from_entries(given: Operator, epsilon: float) -> Facts:
     if asymmetry:
         notes.insert(0, events.SlightlyAsymmetric(asymmetry.relative))
     defect, components = _indefinite_row(operator, rows), _components(operator, rows, epsilon)
-    positive_links, gershgorin = operator.greatest([rows.has_positive_links, -rows.gershgorin])
+    positive_links, negative_sums, gershgorin = operator.greatest(
+        [rows.has_positive_links, rows.has_negative_sums, -rows.gershgorin]
+    )
     is_plain = rows.positive == len(rows.diagonal) and not operator.is_distributed
     return Facts(
         operator,
@@ -152,9 +158,7 @@ def _from_entries(given: Operator, epsilon: float) -> Facts:
         is_negative and defect is None,
         dirichlet,
         is_z_matrix=not positive_links,
-        is_nullspace_known=not (
-            positive_links or rows.has_negative_sums or operator.is_distributed
-        ),
+        is_m_matrix=not (positive_links or negative_sums),
         gershgorin=max(-gershgorin, 0),
     )
 

@@ -154,7 +154,7 @@ class Block:
             rounding = Rounding(epsilon, rows, float(sizes[0, at]), float(sizes[1, at]), unit, gap)
             remaining, cautious, floor, is_reliable, spectrum = extrapolate(
                 cg.record(at), self._next_rhos[at], unit * float(self._directions[at]), known,
-                rounding, self.start is None,
+                rounding,
             )  # fmt: skip
             # A small floor is not measured, since that would take each column out of the block.
             share = 1 if is_reliable else ERROR_MARGIN if floor > cautious else 0

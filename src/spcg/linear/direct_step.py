@@ -3,20 +3,18 @@
 It is the first step of CG without the recurrence. Unless it settles the matter, CG goes on from x.
 """
 
-import math
 from typing import NamedTuple
 
 from numpy.typing import NDArray
 
 from spcg.krylov.system import LinearSystem
-from spcg.linear.error import MAX_NOISE_OVER_RESIDUAL, Estimate, weighted_norms
+from spcg.linear.error import Estimate
 from spcg.linear.setup import EXACT, Setup
 from spcg.linear.tolerances import ERROR_MARGIN, Tolerances
 from spcg.operators.adapters import adapt
 from spcg.operators.probes import EPSILON
 
 SAFE_NORMS = 1e-100, 1e100  # between which no square of a residual underflows or overflows
-RMS_ROUNDING = 12**-0.5  # in ε, of an error that is uniform on ±ε/2
 
 
 class DirectStep(NamedTuple):
@@ -42,14 +40,9 @@ def direct_step(
     (r, residual), length = system.residual(x), space.norm(x)
     if not (residual < 1 and SAFE_NORMS[0] < length < SAFE_NORMS[1]):
         return None
-    # The rounding error of Ax is about εDx. A residual far below that has hidden its own noise.
-    weighted, root_weighted = weighted_norms(space, setup.facts.scales, x, length)
-    noise, energy = EPSILON["d"] * weighted / size, space.dot(x, system.b)
-    if not (noise / MAX_NOISE_OVER_RESIDUAL < residual <= tolerance and energy > 0):
+    if residual > tolerance:
         return DirectStep(x, residual)
-    # Mr is itself a draw of that noise. The expected part along x keeps it from being too low.
-    floor = EPSILON["d"] * root_weighted**2 / math.sqrt(space.rows) / energy
-    error = space.norm(inverse(r, space.threads)) / length
-    if not error + floor <= ERROR_MARGIN * tolerances.acceptable_error(0):
-        return DirectStep(x, residual)
-    return DirectStep(x, residual, Estimate(error, RMS_ROUNDING * floor, EXACT))
+    # The rounded residual can vanish in the very rows that hold the error.
+    error = space.norm(inverse(system.exact_residual(x), space.threads, r)) / length
+    is_settled = error <= ERROR_MARGIN * tolerances.acceptable_error(0)
+    return DirectStep(x, residual, Estimate(error, EPSILON["d"], EXACT) if is_settled else None)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from spcg._kernels import Diagonal, Space
+from spcg.krylov._recurrence import Record
 from spcg.krylov._ritz import error_per_direction
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.run import KrylovRun
@@ -25,7 +26,6 @@ NEGLIGIBLE_ERROR = 1e-10  # an estimate below this is not worth steps to sharpen
 # A measurement ends once its own error is bounded by so many times what it has found.
 SETTLED = 2
 FLOOR_SAMPLES = 4
-MAX_NOISE_OVER_RESIDUAL = 30  # for a true residual that is a fair draw of its own rounding error
 # Without a probe, a side solve learns θ itself: in so many steps, or by such a fall of ‖r‖.
 MIN_SIDE_STEPS, INFORMATIVE_FALL = 32, 1e-3
 
@@ -102,9 +102,9 @@ def estimate_error(
             norms = max(norms, of_start)
         in_run = run.unit / abs(system.operator.scale) / size
         gap = abs(iteration.residual - iteration.updated_residual) / system.over_b(run.unit)
-        rows, is_cold = system.operator.shape[0], run.start is None
+        rows = system.operator.shape[0]
         rounding = Rounding(epsilon, rows, norms[0] / size, norms[1] / size, in_run, gap)
-        guess = extrapolate(cg.record(), cg.next_rho(), direction, spectrum, rounding, is_cold)
+        guess = extrapolate(cg.record(), cg.next_rho(), direction, spectrum, rounding)
         spectrum = guess.spectrum
         if max(wanted, epsilon) < guess.cautious < math.inf:
             return Estimate(guess.cautious, 0, spectrum)
@@ -137,12 +137,8 @@ def extrapolate(
     direction: float,
     known: Spectrum,
     rounding: Rounding,
-    is_cold: bool,
 ) -> Extrapolation:
-    """The error after a run of CG, from its coefficients and its next `direction`'s norm over ‖x‖.
-
-    A run `is_cold` if it began from zero.
-    """
+    """The error after a run of CG, from its coefficients and its next `direction` over ‖x‖."""
     met = Spectrum().including(record)
     least, greatest = min(known.least, met.least), max(known.greatest, met.greatest)
     spectrum = known._replace(least=least, greatest=greatest)
@@ -161,17 +157,9 @@ def extrapolate(
 
     # The rounding error of Ax is about εDx, with random signs.
     epsilon, rows, weighted, root_weighted, unit, gap = rounding
-    alpha, _, rho, residual = record[-1].tolist()
+    residual = float(record[-1, Record.NORM])
     noise = max(epsilon * weighted / unit, gap)
     floor = cautious * noise / residual if cautious and residual else math.inf
-    is_double = epsilon == EPSILON["d"]  # in single, measuring is sharper: r is summed in double
-    shows_noise = noise < MAX_NOISE_OVER_RESIDUAL * residual
-    if is_cold and is_short and is_double and shows_noise and is_sharp:
-        # b − αAp is a true residual, and shows its own noise but for the part along x, which α
-        # has taken out. That part is εxᵀDx / (√n xᵀAx).
-        floor = epsilon * root_weighted**2 / math.sqrt(rows) / (alpha * rho * unit**2)
-        is_reliable = bound + floor < DOUBTFUL_ERROR / 100 or floor < NEGLIGIBLE_SHARE * remaining
-        return Extrapolation(remaining, cautious, floor, is_reliable, spectrum)
     if known.is_complete:  # CG has cleared its residual of the modes that amplify noise most
         gain = known.noise_gain or math.inf
         floor *= remaining / cautious if cautious else 1

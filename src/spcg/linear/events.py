@@ -154,6 +154,13 @@ class Inconsistent(Event):
 
 
 @dataclass(frozen=True)
+class SingularInSingle(Event):
+    """x rests on the rounding of A's entries to single precision, most of all in these unknowns."""
+
+    moving: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class MinresFailed(Event):
     """The fallback did not reach the tolerance either."""
 

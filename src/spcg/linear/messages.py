@@ -141,6 +141,10 @@ def trusted_digits(error: float) -> int:
     return math.floor(-math.log10(max(error, 1e-16))) if error < 1 else 0
 
 
+def _listed(numbers: tuple[int, ...]) -> str:
+    return ", ".join(map(str, numbers))
+
+
 def _spelt(text: str) -> str:
     if "{" not in text:
         return text
@@ -155,6 +159,8 @@ def _message(outcome: Outcome, tolerances: Tolerances) -> str:
         is_floor = outcome.residual > outcome.tolerance
         floor = f", as small as rounding in {outcome.x.real.dtype} allows" if is_floor else ""
         opening = f"Converged in {steps} to a relative residual of {residual}{floor}."
+        if isinstance(outcome.cause, events.SingularInSingle):
+            return f"{opening} {cause}"
         return f"{opening} {_accuracy(outcome, tolerances)} {cause}".rstrip()
     cause = cause or _spelt(ADVICE.get(outcome.status) or _stagnation(outcome, tolerances))
     if outcome.steps == 0 and outcome.status not in (Status.STOPPED, Status.MAX_ITERATIONS):
@@ -298,7 +304,7 @@ def _template(event: Event) -> str:
         case events.OutsideRange(share):
             return f"{share:.1e} of b (by norm) lies outside the range of A."
         case events.ColumnsFailed(columns):
-            listed = ", ".join(map(str, columns[:10])) + (", …" if len(columns) > 10 else "")
+            listed = _listed(columns[:10]) + (", …" if len(columns) > 10 else "")
             return f"Columns of b that did not converge, counting from 0: {listed}."
         case events.Nonsymmetric(asymmetry):
             return _nonsymmetric(asymmetry)
@@ -310,6 +316,12 @@ def _template(event: Event) -> str:
             )
         case events.Inconsistent():
             return _inconsistent(event)
+        case events.SingularInSingle(moving):
+            return (
+                "But x may be meaningless: A is singular to single precision, so only the rounding "
+                f"of its entries resists a motion that is largest in the unknowns {_listed(moving)}"
+                ", counting from 0. Look for a missing constraint, or build A in double precision."
+            )
         case events.MinresFailed():
             return (
                 "A is not positive definite, and MINRES did not reach the tolerance either. Raise "
@@ -334,7 +346,7 @@ def _template(event: Event) -> str:
 
 
 def _inconsistent(event: events.Inconsistent) -> str:
-    share, moving = event.share, ", ".join(map(str, event.moving))
+    share, moving = event.share, _listed(event.moving)
     mechanism = (
         f" Nothing in A resists a motion that is largest in the unknowns {moving}, counting from 0."
     ) * bool(moving)

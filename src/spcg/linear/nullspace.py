@@ -15,6 +15,7 @@ from spcg.operators.operator import Operator, SparseOperator
 from spcg.operators.probes import EPSILON, normalised, product, rms_eigenvalue
 
 NAMED_UNKNOWNS = 3  # of those that a mechanism moves
+MAX_IMBALANCE = 1e-3  # |vᵀb| / |v|ᵀ|b| along a null vector v, for loads that count as balanced
 
 
 class Components:
@@ -48,6 +49,7 @@ class Nullspace(NamedTuple):
     components: Components | None = None
     vectors: tuple[NDArray, ...] = ()
     given: int = 0
+    noise: float = 0.0  # the relative error of the vectors, if it is far above their rounding
 
     @property
     def dimension(self) -> int:
@@ -119,7 +121,7 @@ class Nullspace(NamedTuple):
         return space.scaled(unit, inside, inside), share, outside
 
 
-def grounded(operator: SparseOperator, nullspace: Nullspace) -> SparseOperator:
+def grounded(operator: SparseOperator, nullspace: Nullspace, epsilon: float) -> SparseOperator:
     """A made nonsingular, by raising one diagonal entry for each null vector.
 
     The inverse of that solves Ax = b for every b in the range, so any preconditioner built from it
@@ -145,7 +147,24 @@ def grounded(operator: SparseOperator, nullspace: Nullspace) -> SparseOperator:
     matrix.data *= operator.scale
     indptr = matrix.indptr.astype(matrix.indices.dtype, copy=False)
     rows = Csr(matrix.data, matrix.indices, indptr, matrix.shape, operator.original.bandwidth)
-    return SparseOperator(rows, operator.largest, operator.threads, 1 if operator.scale > 0 else -1)
+    sign = 1 if operator.scale > 0 else -1
+    return SparseOperator(rows, operator.largest, operator.threads, sign, epsilon=epsilon)
+
+
+def is_unbalanced(
+    space: Space, b: NDArray, rest: NDArray, x: NDArray, scales: NDArray, tolerance: float
+) -> bool:
+    """Whether b's `rest` outside the range matters, though penalty rows may dwarf it in ‖b‖.
+
+    It must be a fair share of the loads where it lies, and over the row `scales` it must be a
+    displacement that the tolerance would not excuse.
+    """
+    with np.errstate(all="ignore"):
+        displacement = space.norm((rest / scales).astype(space.dtype, copy=False))
+    if not displacement > tolerance * space.norm(x):
+        return False
+    direction, loads = (abs(v).astype(space.dtype) for v in (normalised(space, rest), b))
+    return space.norm(rest) > max(MAX_IMBALANCE, tolerance) * space.dot(direction, loads)
 
 
 def moving_unknowns(operator: Operator, null_vector: NDArray) -> tuple[int, ...]:

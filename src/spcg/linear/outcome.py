@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.status import Status
 from spcg.linear.error import NO_ESTIMATE, Estimate
-from spcg.linear.events import Event
+from spcg.linear.events import Event, SingularInSingle
 from spcg.linear.tolerances import DOUBTFUL_ERROR, Tolerances
 
 
@@ -56,6 +56,6 @@ class Outcome(NamedTuple):
         """Whether it met a tolerance that promises accuracy, and may be inaccurate even so."""
         if self.status != Status.CONVERGED:
             return False
-        if not self.estimate.spectrum.is_complete:
+        if not self.estimate.spectrum.is_complete or isinstance(self.cause, SingularInSingle):
             return tolerances.promise_accuracy(self.tolerance)
         return self.estimate.total > DOUBTFUL_ERROR and self.tolerance <= tolerances.default_rtol

@@ -16,7 +16,7 @@ from spcg.linear.selection import BUILDERS, Builders, Selection, automatic
 from spcg.linear.spectrum import Spectrum, amplified_noise, probe
 from spcg.operators.checks import contiguous
 from spcg.operators.operator import Operator, SparseOperator
-from spcg.operators.probes import NULL_EPSILONS, is_null_vector, product, random_vector
+from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
 from spcg.preconditioners import Cholesky
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning, resolve
@@ -40,23 +40,26 @@ class Setup:
     def adopt_null_vectors(self) -> None:
         """Replace the facts with ones that have the null vectors of a factor's zero pivots.
 
-        In single precision such a vector may be an eigenvector that matters, so it is left alone.
+        In single precision such a vector may be an eigenvector that matters, so it is left alone
+        unless A is already taken to be singular.
         """
         with self._lock:
             facts, M = self.facts, self.selection.preconditioning
             factor, operator = M.source, facts.operator
             if not (self.is_own and isinstance(factor, Cholesky)) or M is self._grounding:
                 return
-            if facts.is_nullspace_known or operator.dtype.char in "fF":
+            is_single = factor._epsilon == EPSILON["f"]
+            if facts.is_nullspace_known or (is_single and facts.nullspace is None):
                 return
             if not 0 < len(factor._zero_pivots) <= MAX_NULL_VECTORS:
                 return
             space = operator.space(operator.dtype)
             vectors = [contiguous(column, space.dtype) for column in factor._null_vectors().T]
-            if all(
-                is_null_vector(facts.matrix, space, v, facts.scales, NULL_EPSILONS) for v in vectors
-            ):
-                nullspace = (facts.nullspace or Nullspace()).with_vectors(space, vectors, 1e-8)
+            epsilons = NULL_EPSILONS * factor._epsilon / EPSILON[space.dtype.char]
+            if all(is_null_vector(facts.matrix, space, v, facts.scales, epsilons) for v in vectors):
+                noise = factor._epsilon**0.5
+                nullspace = (facts.nullspace or Nullspace()).with_vectors(space, vectors, noise)
+                nullspace = nullspace._replace(noise=noise * is_single)
                 self.facts, self._grounding = facts._replace(nullspace=nullspace), M
 
     def is_exact_in_double(self, M: Preconditioning) -> bool:

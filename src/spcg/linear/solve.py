@@ -15,7 +15,7 @@ from spcg.krylov.system import LinearSystem
 from spcg.linear import events
 from spcg.linear.direct_step import direct_step
 from spcg.linear.error import NO_ESTIMATE, estimate_error
-from spcg.linear.nullspace import moving_unknowns
+from spcg.linear.nullspace import is_unbalanced, moving_unknowns
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
 from spcg.linear.suspects import with_preconditioner_checked
@@ -94,7 +94,7 @@ def solve_column(
         stages = (event for event in outcome.events[:-1] if isinstance(event, events.Started))
         return again._replace(events=(*stages, *again.events))
     if nullspace is not None:
-        outcome = _for_the_whole_of_b(setup, outcome, whole, inside, outside, tolerances)
+        outcome = _for_the_whole_of_b(setup, outcome, whole, system.b, inside, outside, tolerances)
     return outcome
 
 
@@ -144,12 +144,14 @@ def _for_the_whole_of_b(
     setup: Setup,
     outcome: Outcome,
     whole: LinearSystem,
+    reachable: NDArray,
     inside: float,
     outside: float,
     tolerances: Tolerances,
 ) -> Outcome:
-    """From the outcome for b's part in the range. `inside` and `outside` are the parts' norms."""
+    """From the outcome for b's `reachable` part. `inside` and `outside` are the parts' norms."""
     nullspace, tolerance = setup.facts.nullspace, tolerances.residual(whole)
+    scales = setup.facts.scales * abs(whole.operator.scale)
     assert nullspace is not None
     if whole.is_homogeneous:
         return outcome
@@ -157,15 +159,20 @@ def _for_the_whole_of_b(
     history = np.hypot(inside * outcome.history, outside)
     outcome = outcome._replace(residual=residual, history=history, tolerance=tolerance)
     allowed = tolerances.default_rtol if tolerance == math.inf else tolerance
-    if outside >= max(8 * EPSILON[r.dtype.char], allowed):
+    allowed = max(allowed, nullspace.noise)
+    rest = whole.space.combine(1, whole.b, -1, reachable)
+    if outside >= max(8 * EPSILON[r.dtype.char], allowed) or (
+        outside and is_unbalanced(whole.space, whole.b, rest, outcome.x, scales, allowed)
+    ):
         if outcome.status not in (Status.CONVERGED, Status.STAGNATED):
             return outcome.noting(events.OutsideRange(outside))
         kind = "vectors" if nullspace.vectors else "components"
-        cause = events.Inconsistent(outside, moving_unknowns(whole.operator, r), kind)
+        cause = events.Inconsistent(outside, moving_unknowns(whole.operator, rest), kind)
         return outcome._replace(status=Status.INCONSISTENT, cause=cause)
     if outcome.status != Status.CONVERGED or residual <= tolerance:
         return outcome
-    if tolerances.is_default and residual <= FLOOR_MARGIN * whole.rounding_floor(outcome.x):
+    floor = max(FLOOR_MARGIN * whole.rounding_floor(outcome.x), nullspace.noise)
+    if tolerances.is_default and residual <= floor:
         return outcome
     return _without_projection(setup, outcome, whole, tolerances.limit)
 

@@ -25,7 +25,7 @@ from spcg.krylov.iteration import Iteration
 from spcg.krylov.run import KrylovRun
 from spcg.linear.analysis import Facts
 from spcg.operators.adapters import adapt
-from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
+from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, random_vector
 from spcg.preconditioners.resolve import Preconditioning
 
 # The equilibrated residual at which a random probe ends. It is also about the chance that f has
@@ -35,8 +35,6 @@ POSITIVE_DEPTH = 0.5  # the share of f that a positive probe may leave in any ro
 # AMG is evidence only where its run shows that it suits A: by a condition number of MA below this,
 MAX_MULTIGRID_CONDITION = 500
 MIN_MULTIGRID_STEPS = 6  # found in at least so many steps.
-MAX_ROW_SUM = 0.02  # over the diagonal, in most rows of a matrix whose soft modes hold constants
-MAX_SOLID_GAIN = 1e7  # 1 / λmin of an equilibrated solid, beyond which a part may be loosely held
 
 
 class Spectrum(NamedTuple):
@@ -89,29 +87,18 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
     Aggregates follow strong links, so the coarse levels hold every vector that is constant between
     weak ones. Those are all the soft modes of a diagonally dominant Z-matrix, and MA has no small
     eigenvalue (Napov and Notay 2012), unless rounding has erased their energy, which the set-up
-    counts. In a solid they are the translations. A loosely held part can also turn, but its
-    translation gives it away.
+    counts. In any other matrix one rescaled unknown can hide a soft mode from the coarse levels.
     """
-    operator, space, scales = facts.operator, iteration.system.space, facts.scales
+    operator, space, M = facts.operator, iteration.system.space, iteration.preconditioning
     record = max(iteration.records, key=len, default=np.empty((0, 4)))
     met = Spectrum().including(record)
     if len(record) < MIN_MULTIGRID_STEPS or met.condition > MAX_MULTIGRID_CONDITION:
         return None
     # Over ranks A is not grounded, so its known null vectors are among the modes without energy.
     known = facts.nullspace.dimension if facts.nullspace and operator.is_distributed else 0
-    if operator.total(getattr(iteration.preconditioning.source, "_lost_modes", 0)) > known:
+    if not facts.is_m_matrix or operator.total(getattr(M.source, "_lost_modes", 0)) > known:
         return None
-    if not facts.is_nullspace_known:
-        sums = product(operator, space, np.ones(space.rows, space.dtype)) / operator.scale
-        balanced = operator.total(np.count_nonzero(abs(sums) < MAX_ROW_SUM * scales))
-        if 2 * balanced < operator.shape[0]:
-            return None
-    noise = iteration.system.in_range(
-        amplified_noise(facts, iteration.preconditioning, space.dtype)
-    )
-    most = min(MAX_SOLID_GAIN, 1 / (NULL_EPSILONS * EPSILON[space.dtype.char]))
-    if not facts.is_nullspace_known and not space.norm(noise * np.sqrt(scales)) <= most:
-        return None
+    noise = iteration.system.in_range(amplified_noise(facts, M, space.dtype))
     return met._replace(is_complete=True, noise_gain=space.norm(noise) / met.least)
 
 

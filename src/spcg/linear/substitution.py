@@ -31,7 +31,8 @@ def substituted(
     if action is None or not known.is_complete or facts.nullspace or facts.defect:
         return
     space = operator.space(b.dtype, max(2, 1 << (len(groups[0]) - 1).bit_length()))
-    inverse, weigh = adapt(action, b.dtype, space.span, None), Diagonal(1 / facts.scales)
+    inverse = adapt(action, b.dtype, space.span, None)
+    weigh, stress = Diagonal(1 / facts.scales), Diagonal(facts.scales)
     gain, rtol = known.noise_gain / abs(operator.scale), tolerances.rtol
     loads, solutions, spare = space.zeros(), space.empty(), space.empty()
     for group in groups:
@@ -44,6 +45,9 @@ def substituted(
         pairs = (loads, loads), (solutions, solutions), (r, r), (r, weigh(r, space.threads, spare))
         with np.errstate(all="ignore"):
             sizes, lengths, norms, weighted = (space.dot(*pair)[:count] ** 0.5 for pair in pairs)
+            # r is known only to the rounding error of Ax, which is about εDx.
+            noise = space.dot(solutions, stress(solutions, space.threads, spare))[:count] ** 0.5
+            weighted = np.hypot(weighted, epsilon / 2 * abs(operator.scale) * noise)
             residuals, bounds = norms / sizes, gain * weighted / lengths
             wanted = np.maximum(math.inf if rtol is None else rtol, tolerances.atol / sizes)
         is_safe = [(SAFE_NORMS[0] < v) & (v < SAFE_NORMS[1]) for v in (sizes, lengths)]
@@ -51,8 +55,8 @@ def substituted(
         if not (np.all(is_safe) and is_accurate.all() and (residuals <= wanted).all()):
             return
         x[:, columns] = solutions[:, :count]
-        # Rounding errors have random signs, so they leave about 1/√n of the bound.
-        errors = np.maximum(bounds / math.sqrt(space.rows), epsilon)
+        # Random signs would leave 1/√n of the bound. Rows that round alike leave more.
+        errors = np.maximum(bounds * min(3 / math.sqrt(space.rows), 1), epsilon)
         for column, residual, tolerance, error in zip(
             group, residuals.tolist(), wanted.tolist(), errors.tolist(), strict=True
         ):

@@ -17,6 +17,7 @@ from spcg.linear.outcome import Outcome
 from spcg.linear.selection import BUILDERS, Builders
 from spcg.linear.setup import Setup, set_up
 from spcg.linear.solve import solve_column
+from spcg.linear.suspects import with_rounding_checked
 from spcg.linear.tolerances import DOUBTFUL_ERROR, Tolerances
 from spcg.operators.operator import Operator
 from spcg.operators.probes import EPSILON
@@ -91,6 +92,8 @@ class System:
             outcome = self._in_double(setup, outcome, b, tolerances, callback)
 
         facts = setup.facts
+        if self.operator.dtype.char in "fF" and outcome.status == Status.CONVERGED:
+            outcome = with_rounding_checked(outcome, b, facts, self.operator)
         notes = [*facts.notes, *([facts.nullspace.summary()] if facts.nullspace else [])]
         if facts.is_negative and outcome.certificate is None:
             notes.insert(0, events.Negated())

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from libc.math cimport fma
 from libc.stdint cimport int32_t, int64_t
 
 from spcg._kernels cimport LANES, TILE, Csr, CsrRows, address, index_t, real_t, tile_end
@@ -77,11 +76,13 @@ ctypedef struct ResidualJob:
     bint is_exact
 
 
-cdef inline void subtract_product(double a, double x, double* high, double* low) noexcept nogil:
-    """high + low −= a·x, with both rounding errors kept in low (Ogita, Rump and Oishi 2005)."""
-    cdef double product = a * x, total = high[0] - product, part = total - high[0]
-    low[0] += ((high[0] - (total - part)) - (product + part)) - fma(a, x, -product)
-    high[0] = total
+cdef extern from "operators/_compensated.h" nogil:
+    void subtract_product(double a, double x, double* high, double* low)
+    bint has_fma()
+    void fused_exact_rows(
+        const double* values, const int32_t* indices, const int32_t* indptr, ptrdiff_t first,
+        ptrdiff_t last, const double* b, const double* x, double* r,
+    )
 
 
 cdef void exact_rows(
@@ -92,6 +93,12 @@ cdef void exact_rows(
     cdef Py_ssize_t row, at
     cdef int lane
     cdef double high, low, sign
+    if real_t is double and index_t is int32_t:
+        if job.span == 1 and has_fma():
+            fused_exact_rows(
+                values, indices, indptr, first, last, <double*>job.b, <double*>job.x, <double*>job.r
+            )
+            return
     for row in range(first, last):
         for lane in range(job.span):
             high, low, sign = (<real_t*>job.b)[row * job.span + lane], 0, 1 if lane & 1 else -1

@@ -138,7 +138,8 @@ class Operator:
 class SparseOperator(Operator):
     """A matrix with compressed rows. `original` is A itself, and `csr` is A / `scale`.
 
-    If `original` is a repaired copy, `given` is the matrix whose residual counts.
+    If `original` is a repaired copy, `given` is the matrix whose residual counts. `epsilon` is the
+    precision of the entries, if that is worse than their dtype's.
     """
 
     has_entries = True
@@ -151,6 +152,7 @@ class SparseOperator(Operator):
         sign: int = 1,
         scale: float | None = None,
         given: Csr | None = None,
+        epsilon: float = 0.0,
     ) -> None:
         self.original, self.largest, self.threads = original, largest, threads
         self.shape, self.dtype = (original.rows, original.columns), original.dtype
@@ -160,7 +162,7 @@ class SparseOperator(Operator):
         if self._scale != 1:
             space = Space(len(original.data), self.dtype)
             self.csr = self._with_data(space.scaled(1 / self._scale, original.data))
-        self._tuner = Tuner(self.csr, threads)
+        self._tuner, self.epsilon = Tuner(self.csr, threads), epsilon
 
     def _with_data(self, data: NDArray) -> Csr:
         pattern = self.original

@@ -23,6 +23,7 @@ APPLICATIONS = 3  # of a factor in a solve, with those that estimate the error
 # a step of refinement with it would keep more than this share of the error.
 SINGLE_LIMITS = PivotLimits(1e-5, 1e-5)
 MOST_CONTRACTION = 0.3
+SURE_IN_FREE_BODY = 0.25  # of its diagonal entry, for a pivot that is not examined
 SHIFTS = (1e-4, 1e-2, 1.0)  # of the diagonal, tried in turn on an indefinite matrix
 _STATE = (
     "factor",
@@ -97,9 +98,11 @@ class Cholesky(Preconditioner):
         matrix = operator.csr
         self.__dict__.pop("_singular_columns", None)
         self._diagonal, self._shift = in_double(positive_diagonal(operator)), 0.0
-        self._epsilon = float(np.finfo(operator.dtype).eps)
+        self._epsilon = max(float(np.finfo(operator.dtype).eps), operator.epsilon)
         # The last pivot of a singular matrix is the sum of the rounding errors in all its rows.
         self._zero = min(4 * self._epsilon * math.sqrt(matrix.rows), self._epsilon**0.75)
+        # In a free body given in single precision, the pivot of a rotation can be of any size.
+        self._sure = SURE_IN_FREE_BODY if operator.epsilon > 1e-10 else self._epsilon**0.375
         self._factor: SupernodalFactor | None = None
         self._band: NDArray | None = None
         if matrix.bandwidth == 0:
@@ -108,7 +111,7 @@ class Cholesky(Preconditioner):
             return self._kernel()
         if is_narrow(matrix) and len(matrix.data):
             # Only the supernodal factor examines and replaces small pivots.
-            self._band = narrow_band(matrix, in_double(matrix.data), self._epsilon**0.375)
+            self._band = narrow_band(matrix, in_double(matrix.data), self._sure)
         if self._band is not None:
             self._method, self._is_exact = "banded", True
             return self._kernel()
@@ -176,9 +179,9 @@ class Cholesky(Preconditioner):
 
     @cached_property
     def _singular_columns(self) -> NDArray:
-        if self._factor is None or self._shift or self._factor.least_pivot >= self._epsilon**0.375:
+        if self._factor is None or self._shift or self._factor.least_pivot >= self._sure:
             return np.zeros(0, np.intp)
-        return self._factor.singular_columns(self._diagonal, self._zero, self._epsilon)
+        return self._factor.singular_columns(self._diagonal, self._zero, self._sure, self._epsilon)
 
     @property
     def _zero_pivots(self) -> NDArray:
@@ -221,6 +224,7 @@ class Cholesky(Preconditioner):
         check_version(state, type(self))
         for name in _STATE:
             setattr(self, f"_{name}", state[name])
+        self._sure = self._epsilon**0.375
         self._layout = self._factor.layout if self._factor else None
         super(Preconditioner, self).__init__(state["dtype"], (len(self._diagonal),) * 2)
         self._action = self._kernel()
