@@ -7,8 +7,9 @@ if host_machine.cpu_family() == 'x86_64'
   unaligned = is_mingw ? ['-Wa,-muse-unaligned-vector-move'] : []
   instruction_sets += {'avx2': ['-mavx2'] + unaligned, 'avx512': ['-mavx512f'] + unaligned}
 elif host_machine.cpu_family() == 'aarch64' and host_machine.endian() == 'little'
-  # GCC's first scheduling pass hoists loads until the sums no longer fit in the registers.
-  instruction_sets += {'neon': ['-DUSE_NEON'] + cc.get_supported_arguments('-fno-schedule-insns')}
+  # These two passes of GCC's move loads ahead until the sums no longer fit in the registers.
+  in_order = cc.get_supported_arguments('-fno-schedule-insns', '-fno-code-hoisting')
+  instruction_sets += {'neon': ['-DUSE_NEON'] + in_order}
 endif
 simd = []
 built = []

@@ -1,17 +1,30 @@
 /* The product of a symmetric matrix, stored as one triangle of 3 × 3 blocks. */
-#define triple NAME(triple)
-#define TRIPLE(from) (*(const triple *)(from))
+#define piece NAME(piece)
+#define PIECE_WIDTH (WIDTH < 4 ? WIDTH : 4)
+#define PIECES (4 / PIECE_WIDTH)
+#define PIECE(from, k) ((const piece *)(from))[k]
+#define LANE(pieces, i) (pieces)[(i) / PIECE_WIDTH][(i) % PIECE_WIDTH]
 
-/* Three reals, and whatever follows them in memory: the last lane is never used. */
-typedef REAL triple __attribute__((vector_size(4 * REAL_BYTES), aligned(REAL_BYTES), may_alias));
+/* Three reals and whatever follows them in memory, which is never used, make one piece or two.
+ * GCC would keep a vector that is wider than the processor's on the stack. */
+typedef REAL piece
+    __attribute__((vector_size(PIECE_WIDTH * REAL_BYTES), aligned(REAL_BYTES), may_alias));
+
+/* sum[i] += row i of the block times x, lane by lane. */
+INLINE void NAME(add_products)(piece sum[3][PIECES], const REAL *block, const piece *x)
+{
+    EACH(i, 3) EACH(k, PIECES) sum[i][k] += PIECE(block + 3 * i, k) * x[k];
+}
 
 /* y += Bᵀx, for one node's y and x. */
 INLINE void NAME(add_transposed)(REAL *y, const REAL *block, REAL x0, REAL x1, REAL x2)
 {
     typedef REAL pair __attribute__((vector_size(2 * REAL_BYTES), aligned(REAL_BYTES), may_alias));
-    const triple term = TRIPLE(block) * x0 + TRIPLE(block + 3) * x1 + TRIPLE(block + 6) * x2;
-    *(pair *)y += (pair){term[0], term[1]};
-    y[2] += term[2];
+    piece term[PIECES];
+    EACH(k, PIECES)
+        term[k] = PIECE(block, k) * x0 + PIECE(block + 3, k) * x1 + PIECE(block + 6, k) * x2;
+    *(pair *)y += (pair){LANE(term, 0), LANE(term, 1)};
+    y[2] += LANE(term, 2);
 }
 
 INLINE void NAME(read_ahead)(const REAL *block)
@@ -32,22 +45,21 @@ static void NAME(symmetric_blocks)(const BlockRows *lower, const BlockRows *beyo
     const int32_t *column = a.columns + a.starts[first];
     for (ptrdiff_t row = 3 * first; row < 3 * last; row += 3) {
         const REAL x0 = x[row], x1 = x[row + 1], x2 = x[row + 2];
-        triple sum[3];
-        EACH(i, 3) sum[i] = (triple){0};
+        piece sum[3][PIECES], own[PIECES] = {0};
+        EACH(i, 3) EACH(k, PIECES) sum[i][k] = (piece){0};
         for (; *column < 3 * first; column++, block += 9) {
             NAME(read_ahead)(block);
-            EACH(i, 3) sum[i] += TRIPLE(block + 3 * i) * TRIPLE(x + *column);
+            NAME(add_products)(sum, block, (const piece *)(x + *column));
         }
         for (ptrdiff_t other; (other = *column++) < row; block += 9) {
             NAME(read_ahead)(block);
-            EACH(i, 3) sum[i] += TRIPLE(block + 3 * i) * TRIPLE(x + other);
+            NAME(add_products)(sum, block, (const piece *)(x + other));
             NAME(add_transposed)(y + other, block, x0, x1, x2);
         }
         NAME(read_ahead)(block);
-        EACH(i, 3) {
-            sum[i] += TRIPLE(block + 3 * i) * (triple){x0, x1, x2}; /* x may end here */
-            y[row + i] = sum[i][0] + sum[i][1] + sum[i][2];
-        }
+        LANE(own, 0) = x0, LANE(own, 1) = x1, LANE(own, 2) = x2; /* x may end here */
+        NAME(add_products)(sum, block, own);
+        EACH(i, 3) y[row + i] = LANE(sum[i], 0) + LANE(sum[i], 1) + LANE(sum[i], 2);
         block += 9;
     }
     a = *beyond;

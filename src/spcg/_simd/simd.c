@@ -14,6 +14,8 @@
 
 #if VECTOR_BYTES > 16
 #include <immintrin.h>
+#elif defined(USE_NEON)
+#include <arm_neon.h>
 #endif
 
 #define INLINE static inline __attribute__((always_inline))

@@ -30,6 +30,13 @@ INLINE vector add_where(vector sum, vector term, uint32_t mask, int first)
     return _mm512_mask_add_pd(sum, mask >> first, sum, term);
 #elif VECTOR_BYTES == 64
     return _mm512_mask_add_ps(sum, mask >> first, sum, term);
+#elif defined(USE_NEON) && REAL_BYTES == 8
+    /* The mask is shifted, not the bits, so that one constant serves all the vectors of a group. */
+    const uint64x2_t live = vtstq_u64(vdupq_n_u64(mask) >> first, (uint64x2_t){1, 2});
+    return sum + (vector)((uint64x2_t)term & live);
+#elif defined(USE_NEON)
+    const uint32x4_t live = vtstq_u32(vdupq_n_u32(mask) >> first, (uint32x4_t){1, 2, 4, 8});
+    return sum + (vector)((uint32x4_t)term & live);
 #else
     /* Compared as 32-bit words, which every vector unit can do. */
     typedef uint32_t words __attribute__((vector_size(VECTOR_BYTES)));

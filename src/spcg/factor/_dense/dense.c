@@ -16,7 +16,7 @@
 #define TILE_STRIPS 1
 #define TILE_COLUMNS 6
 #define ACCUMULATORS 8
-#elif defined(__aarch64__)
+#elif defined(USE_NEON)
 #define VECTOR_BYTES 16
 #define TILE_STRIPS 1
 #define TILE_COLUMNS 6
@@ -30,6 +30,8 @@
 
 #if VECTOR_BYTES > 16
 #include <immintrin.h>
+#elif defined(USE_NEON)
+#include <arm_neon.h>
 #endif
 
 #define INLINE static inline __attribute__((always_inline))

@@ -9,6 +9,8 @@ INLINE doubles NAME(widened)(const REAL *from)
     return _mm512_cvtps_pd(_mm256_load_ps(from));
 #elif REAL_BYTES == 4 && VECTOR_BYTES == 32
     return _mm256_cvtps_pd(_mm_load_ps(from));
+#elif REAL_BYTES == 4 && defined(USE_NEON)
+    return vcvt_f64_f32(vld1_f32(from));
 #else
     doubles result;
     EACH(lane, DOUBLES) result[lane] = from[lane];

@@ -25,6 +25,12 @@ INLINE void NAME(subtract_segment)(const Tile *tile, Segment segment, REAL *targ
     __m256i words = _mm256_add_epi32(_mm256_shuffle_epi8(ones, earlier & nibble),
                                      _mm256_shuffle_epi8(ones, _mm256_srli_epi32(earlier, 4)));
     if (REAL_BYTES == 8) words = _mm256_slli_epi32(words, 1) | _mm256_set1_epi64x(1LL << 32);
+#elif defined(USE_NEON)
+    /* The same by bytes. A table lookup gives zero for a number that is out of range. */
+    const uint8x16_t byte = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    const uint8x16_t bit = 1 << byte / REAL_BYTES, lanes = vdupq_n_u8(segment.lanes);
+    const uint8x16_t bytes =
+        (vcntq_u8(lanes & (bit - 1)) * REAL_BYTES + byte % REAL_BYTES) | ~vtstq_u8(lanes, bit);
 #endif
     for (int j = 0; j < columns; j++, from += TILE_ROWS) {
         vector *to = (vector *)(target + column_offsets[j]);
@@ -35,6 +41,8 @@ INLINE void NAME(subtract_segment)(const Tile *tile, Segment segment, REAL *targ
 #elif VECTOR_BYTES == 32
         const __m256i packed = _mm256_loadu_si256((const __m256i *)from);
         *to -= (vector)(_mm256_permutevar8x32_epi32(packed, words) & live);
+#elif defined(USE_NEON)
+        *to -= (vector)vqtbl1q_u8(vld1q_u8((const uint8_t *)from), bytes);
 #else
         const REAL *next = from;
         EACH(lane, WIDTH) if (segment.lanes >> lane & 1) (*to)[lane] -= *next++;
