@@ -1,11 +1,13 @@
 # Every target sets up what it needs, inside .venv.
 PYTHON ?= python3
 TESTS ?= tests
+# What a compiler or a processor could get wrong.
+KERNEL_TESTS ?= tests/core tests/factor
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 PIP := $(VENV)/bin/python -m pip install --quiet
 
-.PHONY: build demo test docs oldest sanitize fuzz bench lint clean
+.PHONY: build demo test docs wheel oldest aarch64 clang sanitize fuzz bench lint clean
 
 $(VENV)/.tools:
 	$(PYTHON) -m venv $(VENV)
@@ -40,14 +42,33 @@ test: build $(VENV)/.group-test
 docs: build $(VENV)/.group-docs
 	$(VENV)/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
 
-# The tests on a wheel, built from the source package of the last commit, beside the oldest
-# dependencies that pyproject.toml allows. They have wheels only for Python 3.11 and 3.12.
-oldest: $(VENV)/.group-dist
+# A source package of the last commit and, from it, a wheel for Linux that brings its OpenMP along.
+wheel: $(VENV)/.group-dist
+	rm -rf dist build/wheel
+	$(VENV)/bin/python -m build --outdir build/wheel -Csetup-args=-Dopenmp=enabled
+	auditwheel repair --wheel-dir dist build/wheel/*.whl
+	cp build/wheel/*.tar.gz dist
+
+# The tests on that wheel, beside the oldest dependencies that pyproject.toml allows. They have
+# wheels only for Python 3.11 and 3.12.
+oldest: wheel
 	$(PYTHON) -m venv --clear --without-pip build/oldest
-	$(VENV)/bin/python -m build --outdir build/oldest/dist
 	$(VENV)/bin/python -m pip --python build/oldest install --quiet --only-binary :all: \
-		--group oldest --group test build/oldest/dist/*.whl
+		--group oldest --group test dist/*.whl
 	build/oldest/bin/python -m pytest $(TESTS)
+
+aarch64: $(VENV)/.tools
+	.ci/aarch64 $(KERNEL_TESTS)
+
+# With OpenMP, which needs LLVM's libomp, and without.
+clang: $(VENV)/.tools
+	$(PYTHON) -m venv --without-pip build/clang
+	$(VENV)/bin/python -m pip --python build/clang install --quiet --group build --group test
+	for openmp in enabled disabled; do \
+		CC=clang $(VENV)/bin/python -m pip --python build/clang install --quiet \
+			--no-build-isolation . -Cbuild-dir=build/clang/meson -Csetup-args=-Dopenmp=$$openmp && \
+		build/clang/bin/python -m pytest $(KERNEL_TESTS) tests/solve || exit; \
+	done
 
 # The tests on a separate build with bounds checks and AddressSanitizer; needs GCC on Linux.
 # The sanitizer's address space does not fit under one test's memory cap, and it hangs Chromium.
@@ -82,4 +103,4 @@ lint: build $(VENV)/.group-lint $(VENV)/.group-test
 	$(VENV)/bin/python -m mypy
 
 clean:
-	rm -rf $(VENV) build
+	rm -rf $(VENV) build dist
