@@ -1,8 +1,6 @@
 # Every target sets up what it needs, inside .venv.
 PYTHON ?= python3
 TESTS ?= tests
-# What a compiler or a processor could get wrong.
-KERNEL_TESTS ?= tests/core tests/factor
 VENV := .venv
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 PIP := $(VENV)/bin/python -m pip install --quiet
@@ -57,8 +55,10 @@ oldest: wheel
 		--group oldest --group test dist/*.whl
 	build/oldest/bin/python -m pytest $(TESTS)
 
+# Emulation is slow, so only what a processor could get wrong.
 aarch64: $(VENV)/.tools
-	.ci/aarch64 $(KERNEL_TESTS)
+	.ci/aarch64 tests/factor \
+		$(patsubst %,tests/core/test_%.py,vector_steps storage single_pass recurrences threads)
 
 # With OpenMP, which needs LLVM's libomp, and without.
 clang: $(VENV)/.tools
@@ -67,7 +67,7 @@ clang: $(VENV)/.tools
 	for openmp in enabled disabled; do \
 		CC=clang $(VENV)/bin/python -m pip --python build/clang install --quiet \
 			--no-build-isolation . -Cbuild-dir=build/clang/meson -Csetup-args=-Dopenmp=$$openmp && \
-		build/clang/bin/python -m pytest $(KERNEL_TESTS) tests/solve || exit; \
+		build/clang/bin/python -m pytest tests/core tests/factor tests/solve || exit; \
 	done
 
 # The tests on a separate build with bounds checks and AddressSanitizer; needs GCC on Linux.
