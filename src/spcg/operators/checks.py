@@ -64,6 +64,11 @@ def check_callback(callback: Any) -> None:
 
 def check_square(shape: tuple[int, ...], name: str) -> None:
     """Refuse a shape that no linear system has."""
+    if len(shape) > 2:
+        raise ValueError(
+            f"{name} has the shape {tuple(shape)}, but spcg expected 2-D: a square matrix. "
+            "Solve a batch of systems one at a time."
+        )
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(
             f"{name} must be a square matrix, but its shape is {tuple(shape)}. "
