@@ -91,6 +91,11 @@ def factor_by(method, A, precision=DOUBLE, threads=1):
     return SupernodalFactor.of(*arguments, precision=precision)
 
 
+def dense_logdet(A):
+    """On ARM, NumPy's `slogdet` warns of a division by zero on sound complex matrices."""
+    return 2 * np.log(np.linalg.cholesky(A).diagonal().real).sum()
+
+
 def turned(A):
     """A complex matrix with the same spectrum."""
     phases = sp.diags_array(np.exp(1j * np.arange(A.shape[0])))
@@ -129,7 +134,7 @@ def test_each_order_and_precision_gives_the_dense_factor(kind, method, dtype):
         factor = factor_by(method, A, precision)
         expected = np.linalg.cholesky(A[np.ix_(factor.order, factor.order)])
         assert_allclose(factor.lower_triangle().toarray(), expected, atol=10 * tolerance)
-        assert_allclose(factor.logdet(), np.linalg.slogdet(A)[1], atol=100 * tolerance)
+        assert_allclose(factor.logdet(), dense_logdet(A), atol=100 * tolerance)
         x = rng.standard_normal((len(A), 19)) + 1j * rng.standard_normal((len(A), 19))
         for truth in x, *(x.real[:, :width] for width in (1, 2, 3, 7)):
             assert_allclose(factor.solve(A @ truth, 1), truth, atol=1000 * tolerance)
@@ -145,7 +150,7 @@ def test_the_public_factor(kind, dtype):
     assert (L.dtype, L.format, sp.triu(L, 1).nnz) == (A.dtype, "csc", 0)
     assert L.nnz == counts_by_elimination(A != 0, p).sum()
     assert_allclose((L @ L.conj().T).toarray(), A[p][:, p], atol=tolerance)
-    assert factor.logdet() == pytest.approx(np.linalg.slogdet(A.astype(complex))[1])
+    assert factor.logdet() == pytest.approx(dense_logdet(A.astype(complex)))
     b = rng.standard_normal(len(A)).astype(dtype)
     x = factor.solve(b)
     assert (x.shape, x.dtype) == (b.shape, A.dtype)
