@@ -7,13 +7,14 @@ from race import load
 
 import spcg
 from figures import Ratio, Seconds, Table
+from spcg.krylov.seed import GalerkinProjection
 from spcg.linear import setup, solve, verdict
 
 STAGES = {
     "analysis": (setup, "analyse"),
     "evidence": (verdict, "_evidence"),
     "estimate": (verdict, "estimate_error"),
-    "direct step": (solve, "direct_step"),  # all of it, though half is the solve itself
+    "direct step": (solve, "direct_step"),  # of which the first application is the solve itself
 }
 TABLE = Table("Time spent on checks in solve(A, b)")
 
@@ -37,9 +38,9 @@ def measure(name, A, b, monkeypatch):
     seconds = dict.fromkeys(STAGES, 0.0)
 
     def timed(stage, function):
-        def call(*arguments):
+        def call(*arguments, **options):
             started = time.perf_counter()
-            value = function(*arguments)
+            value = function(*arguments, **options)
             seconds[stage] += time.perf_counter() - started
             return value
 
@@ -47,6 +48,24 @@ def measure(name, A, b, monkeypatch):
 
     for stage, (module, function) in STAGES.items():
         monkeypatch.setattr(module, function, timed(stage, getattr(module, function)))
+    # The projection's own work is what its steps take beyond those of the run.
+    step = timed("evidence", GalerkinProjection.take_step)
+
+    def take_step(projection, run):
+        inner = run.take_steps
+
+        def untimed(count):
+            seconds["evidence"] += time.perf_counter()
+            is_running = inner(count)
+            seconds["evidence"] -= time.perf_counter()
+            return is_running
+
+        run.take_steps = untimed
+        is_running = step(projection, run)
+        del run.take_steps
+        return is_running
+
+    monkeypatch.setattr(GalerkinProjection, "take_step", take_step)
     result = spcg.solve(A, b)
     total = result.setup_seconds + result.solve_seconds
     cells = {stage: Seconds(spent) for stage, spent in seconds.items()}

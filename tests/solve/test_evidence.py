@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from solving import error, quietly
-from systems import line
+from systems import line, neumann, noise
 
+from spcg import gallery
 from spcg.linear import setup, solve
 
 SIDE = 300
@@ -50,3 +51,31 @@ def test_an_exact_factor_needs_no_recurrence_and_knows_its_error(monkeypatch, dt
     assert (result.converged, result.iterations, result.preconditioner) == (True, 1, "cholesky")
     assert result.residual_history.tolist() == [1, result.residual]
     assert result.error_estimate == pytest.approx(error(result.x, truth), rel=0.01)
+
+
+def probed(monkeypatch, A, b, **options):
+    found, probe = [], setup.probe
+    with monkeypatch.context() as patch:
+        patch.setattr(setup, "probe", lambda *given: found.append(probe(*given)) or found[-1])
+        quietly(A, b, **options)
+    assert found[0].is_complete
+    return found[0]
+
+
+def test_the_probe_gains_from_the_directions_of_the_solve(monkeypatch):
+    A = gallery.elasticity(16)
+    b = noise(A.shape[0])
+    seeded = probed(monkeypatch, A, b, M="amg")
+    monkeypatch.setattr(setup, "MIN_PROJECTED_WORK", np.inf)
+    alone = probed(monkeypatch, A, b, M="amg")
+    assert seeded.steps < 0.8 * alone.steps
+    assert seeded.least == pytest.approx(alone.least, rel=0.2)
+    assert seeded.noise_gain == pytest.approx(alone.noise_gain, rel=0.01)
+
+
+def test_a_nearly_constant_mode_is_found_without_steps(monkeypatch):
+    A = neumann(20) + 1e-9 * sp.eye_array(400)
+    found = probed(monkeypatch, A, A @ noise(400), M="jacobi")
+    scaled = A.toarray() / np.sqrt(np.outer(A.diagonal(), A.diagonal()))
+    assert found.steps < 5
+    assert found.least == pytest.approx(np.linalg.eigvalsh(scaled)[0], rel=0.01)

@@ -355,8 +355,8 @@ def test_a_probe_that_runs_out_is_warned_of(monkeypatch):
 @pytest.mark.parametrize("factor", [8.0, -1.0])
 def test_one_rescaled_unknown_does_not_hide_a_poor_contact_from_amg(factor, monkeypatch):
     monkeypatch.setattr("spcg.linear.verdict.MAX_CHEAP_WORK", 0)
-    A, b = cut_block((100, 100), 2.0**-33)
-    scales = np.where(np.arange(len(b)) == 8007, factor, 1)
+    A, b = cut_block((120, 120), 2.0**-33)
+    scales = np.where(np.arange(len(b)) == 11527, factor, 1)
     S = sp.diags_array(scales)
     result = spcg.solve(S @ A @ S, scales * b, M="amg")
     assert norm(result.x - 1 / scales) < 1e-3 * norm(1 / scales)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg.krylov._recurrence import FlexibleConjugateGradient, Halt, Record
+from spcg.krylov._recurrence import ConjugateGradient, FlexibleConjugateGradient, Halt, Record
 from spcg.krylov.breakdown import BreakdownMonitor, review_interval
 from spcg.krylov.run import KrylovRun, Method
+from spcg.krylov.seed import GalerkinProjection
 from spcg.krylov.status import Status, monitor, progress
 from spcg.krylov.system import LinearSystem
 from spcg.operators.probes import EPSILON
@@ -45,7 +46,7 @@ class Iteration:
 
     `x` and `residual` always belong together: the residual is the true one, relative to ‖b‖.
     `method` replaces CG, and is not monitored for stalls. With `definite`, pᵀAp ≤ 0 ends a run
-    and p becomes the `certificate`.
+    and p becomes the `certificate`. A `projection` follows the steps with AMG, which dwarf its own.
     """
 
     def __init__(
@@ -58,9 +59,10 @@ class Iteration:
         definite: bool = False,
         method: Method | None = None,
         earlier: InitialState | None = None,
+        projection: GalerkinProjection | None = None,
     ) -> None:
         self.system, self.preconditioning, self.method = system, preconditioning, method
-        self._callback, self._definite = callback, definite
+        self._callback, self._definite, self.projection = callback, definite, projection
         self.run: KrylovRun | None = None
         self.certificate: NDArray | None = None
         self._x = None if x0 is None or system.is_homogeneous else system.in_range(x0.copy())
@@ -254,9 +256,13 @@ class Iteration:
         # A product in Python may take any time, so progress is then shown at every step.
         burst = 1 if self._callback or (is_opaque and (progress.get() or monitor.get())) else last
         recurrence.aim(target)
+        is_followed = self.preconditioning.name == "amg" and type(recurrence) is ConjugateGradient
         is_running = True
         while is_running and not breakdown and (before := recurrence.steps) < last:
-            is_running = run.take_steps(min(burst, last - before, self._next_review - before))
+            if self.projection and is_followed:
+                is_running = self.projection.take_step(run)
+            else:
+                is_running = run.take_steps(min(burst, last - before, self._next_review - before))
             self._report(run, before)
             if (steps := recurrence.steps) == self._next_review:
                 interval = review_interval(operator.shape[0])

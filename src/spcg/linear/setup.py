@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg.krylov.iteration import Iteration
+from spcg.krylov.seed import GalerkinProjection
 from spcg.krylov.status import Status
+from spcg.krylov.system import LinearSystem
 from spcg.linear.analysis import Facts, analyse
 from spcg.linear.fallback import IndefiniteFallback
 from spcg.linear.forecast import factor_applications
 from spcg.linear.nullspace import Nullspace
 from spcg.linear.selection import BUILDERS, Builders, Selection, automatic
-from spcg.linear.spectrum import Spectrum, amplified_noise, probe
+from spcg.linear.spectrum import Spectrum, amplified_noise, probe, probe_vector
 from spcg.operators.checks import contiguous
 from spcg.operators.operator import Operator, SparseOperator
 from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
@@ -23,6 +25,7 @@ from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning, resolve
 
 EXACT = Spectrum(1.0, 1.0, is_complete=True)
 MAX_NULL_VECTORS = 100  # that are taken from a factor; each costs two passes in every projection
+MIN_PROJECTED_WORK = 100_000  # entries of A, for a step that is long beside a call from Python
 
 
 class Setup:
@@ -85,6 +88,14 @@ class Setup:
                 gain = self.facts.operator.space(dtype).norm(amplified_noise(self.facts, M, dtype))
                 self._probed[dtype] = M, EXACT._replace(noise_gain=gain)
             return self._probed[dtype][1].noise_gain
+
+    def projection(self, system: LinearSystem) -> GalerkinProjection | None:
+        """A start for the probe, to be made during a solve, if a large A is likely to need one."""
+        facts = self.facts
+        is_needed = not (facts.is_m_matrix or facts.nullspace or system.b.dtype in self._probed)
+        if is_needed and facts.operator.work > MIN_PROJECTED_WORK:
+            return GalerkinProjection(lambda: probe_vector(facts, system.space))
+        return None
 
     def probed_spectrum(self, iteration: Iteration, limit: int) -> Spectrum:
         """The evidence after a probe of up to so many steps, unless as much is known already."""

@@ -80,7 +80,10 @@ def solve_column(
             started = events.Started(0, "cg", M.name, next(reversed(setup.selection.choices), None))
             figures = 1, residual, earlier.history, tolerance, M.name, estimate
             return Outcome(x0, Status.CONVERGED, *figures, events=(started,))
-    iteration = Iteration(system, M, x0, callback=callback, definite=True, earlier=earlier)
+    iteration = Iteration(
+        system, M, x0, callback=callback, definite=True, earlier=earlier,
+        projection=setup.projection(system),
+    )  # fmt: skip
     try:
         solve = _stopped if is_stopped else _solve
         outcome = solve(setup, iteration, tolerance, tolerances)

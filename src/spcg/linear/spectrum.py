@@ -10,22 +10,25 @@ right-hand side f has a part along every such eigenvector u. CG's residual polyn
 - If no entry off the diagonal is positive, the lowest u is positive (Perron and Frobenius). Then f
   is positive too, and it is enough to halve it in every row, which takes fewer steps.
 
+The probe may start from an x that was found otherwise, if the Ritz values behind that x count too.
 An exact factor, Gershgorin's bound or the coarse levels of AMG can make the probe unnecessary.
 """
 
 import math
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spcg._kernels import Diagonal, Space
 from spcg.krylov._recurrence import Halt
 from spcg.krylov._ritz import extreme_ritz_values
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.run import KrylovRun
 from spcg.linear.analysis import Facts
 from spcg.operators.adapters import adapt
-from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, random_vector
+from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
 from spcg.preconditioners.resolve import Preconditioning
 
 # The equilibrated residual at which a random probe ends. It is also about the chance that f has
@@ -99,7 +102,35 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
     if not facts.is_m_matrix or operator.total(getattr(M.source, "_lost_modes", 0)) > known:
         return None
     noise = iteration.system.in_range(amplified_noise(facts, M, space.dtype))
-    return met._replace(is_complete=True, noise_gain=space.norm(noise) / met.least)
+    # M falls short of A⁻¹ on the softest modes by a factor between 1 and 1 / θ.
+    return met._replace(is_complete=True, noise_gain=space.norm(noise) / met.least**0.5)
+
+
+def probe_vector(facts: Facts, space: Space) -> NDArray:
+    """The probe's right-hand side f."""
+    is_positive = facts.is_z_matrix and facts.nullspace is None
+    signs = 1 if is_positive else random_vector(space, first_row=facts.operator.first_row)
+    return (signs * np.sqrt(facts.scales)).astype(space.dtype, copy=False)
+
+
+def _probe_start(facts: Facts, iteration: Iteration) -> tuple[Any, NDArray, Spectrum]:
+    """A first x for the probe, its residual, and the Ritz values of what went into that x."""
+    system, M, space = iteration.system, iteration.preconditioning, iteration.system.space
+    if iteration.projection and iteration.projection.preconditioning is M:
+        x, r = iteration.projection.vectors()
+        return x, r.copy(), reduce(Spectrum.including, iteration.records, Spectrum())
+    f = system.in_range(probe_vector(facts, space))
+    inverse = (action := M.action(space.dtype)) and action.kernel
+    if facts.is_m_matrix and facts.nullspace is None and isinstance(inverse, Diagonal):
+        # The lowest mode is often nearly constant, and CG is slow to find it.
+        ones = np.ones(space.rows, space.dtype)
+        sums = space.scaled(1 / facts.operator.scale, product(facts.operator, space, ones))
+        mass = facts.operator.total(np.sum(1 / inverse.entries, dtype=float))
+        energy = space.dot(ones, sums)
+        if energy > EPSILON[space.dtype.char] ** 0.75 * space.dot(ones, ones * facts.scales):
+            level = space.dot(ones, f) / energy
+            return level, space.combine(1, f, -level, sums, f), Spectrum(energy / mass)
+    return 0, f, Spectrum()
 
 
 def probe(facts: Facts, iteration: Iteration, limit: int) -> Spectrum:
@@ -107,31 +138,26 @@ def probe(facts: Facts, iteration: Iteration, limit: int) -> Spectrum:
     system, space = iteration.system, iteration.system.space
     is_positive = facts.is_z_matrix and facts.nullspace is None
     weights = np.sqrt(facts.scales)
-    signs = 1 if is_positive else random_vector(space, first_row=system.operator.first_row)
-    f = (signs * weights).astype(space.dtype, copy=False)
-    run = iteration.side_run(system.in_range(f))
+    start, r, met = _probe_start(facts, iteration)
+    run = iteration.side_run(r)
     cg, depth = run.recurrence, POSITIVE_DEPTH if is_positive else RANDOM_DEPTH
     weights = run.in_own_order(np.divide(run.unit, weights, out=weights))
     root_n = math.sqrt(system.operator.shape[0])
-    excess = (1 if is_positive else root_n) / depth
-    while cg.steps < limit:
-        cg.aim(cg.norm() / excess)
-        run.take_steps(min(limit - cg.steps, 2 + cg.steps // 2))
-        if system.project is not None:
-            run.project_residual(system.project)
-        if cg.halted() not in (Halt.RUNNING, Halt.REACHED):
-            break
+    while cg.halted() in (Halt.RUNNING, Halt.REACHED):
         left = cg.r * weights
         excess = (space.largest(left) if is_positive else space.norm(left)) / depth
         if excess <= 1:
             # A positive f has √n times as much along the lowest eigenvector as a random one.
-            gain = space.norm(cg.x) * run.unit * (3 / root_n if is_positive else 1)
-            return Spectrum(is_complete=True, noise_gain=gain, steps=cg.steps).including(
-                cg.record()
-            )
-        if _has_met_null_vector(facts, run):
+            x = space.scaled(run.unit, run.in_users_order(cg.x)) + start
+            gain = space.norm(x) * (3 / root_n if is_positive else 1)
+            met = met._replace(is_complete=True, noise_gain=gain, steps=cg.steps)
+            return met.including(cg.record())
+        if cg.steps >= limit or (cg.steps and _has_met_null_vector(facts, run)):
             break
-        excess = max(excess, 1.2)
+        cg.aim(cg.norm() / max(excess, 1.2))
+        run.take_steps(min(limit - cg.steps, 2 + cg.steps // 2))
+        if system.project is not None:
+            run.project_residual(system.project)
 
     spectrum = Spectrum(steps=cg.steps, limit=limit if cg.steps >= limit else math.inf)
     if _has_met_null_vector(facts, run) or _is_null(facts, run, cg.p):
