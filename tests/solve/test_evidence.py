@@ -79,3 +79,12 @@ def test_a_nearly_constant_mode_is_found_without_steps(monkeypatch):
     scaled = A.toarray() / np.sqrt(np.outer(A.diagonal(), A.diagonal()))
     assert found.steps < 5
     assert found.least == pytest.approx(np.linalg.eigvalsh(scaled)[0], rel=0.01)
+
+
+@pytest.mark.parametrize("columns", [(), (8,)])
+def test_the_error_of_a_guess_along_the_lowest_mode_is_estimated(columns):
+    A, truth = neumann(24) + 1e-3 * sp.eye_array(576), noise(576, *columns)
+    rough = noise(576, *columns, seed=1)
+    guess = truth + 4e-6 + 1e-6 * (rough - rough.mean(axis=0))
+    result = quietly(A, A @ truth, guess, M="jacobi")
+    assert 0.2 < result.error_estimate / error(result.x, truth) < 5

@@ -66,6 +66,7 @@ class Iteration:
         self.run: KrylovRun | None = None
         self.certificate: NDArray | None = None
         self._x = None if x0 is None or system.is_homogeneous else system.in_range(x0.copy())
+        self.is_warm = x0 is not None
         self._r: NDArray | None = None
         self.residual = 0.0 if system.is_homogeneous else 1.0
         if self._x is not None or (self.residual and system.reference is not system.b):

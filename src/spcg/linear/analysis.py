@@ -24,8 +24,8 @@ ROW_ROUNDING, COMPONENT_ROUNDING = 32, 1
 SLIGHT_ASYMMETRY = 2e-5
 # `RowStatistics.skew` up to this is rounding, in double and in single precision.
 DOUBLE_SKEW, SINGLE_SKEW = 1e-12, 1e-6
-# With λmin above this share of the diagonal, a residual of 1e-8 leaves an error of about 1e-5.
-MIN_DOMINANCE = 1e-3
+# With λmin above this share of the diagonal, no eigenvalue lies far below those that a run meets.
+MIN_DOMINANCE = 1e-2
 
 
 class InputDefect(NamedTuple):

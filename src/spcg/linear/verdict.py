@@ -153,9 +153,10 @@ def _evidence(
     known = setup.known_spectrum(iteration.preconditioning, system.b.dtype)
     if known.is_complete or system.is_homogeneous:
         return known._replace(is_complete=True)
-    # ‖e‖ ≤ ‖r‖ / λmin, and Gershgorin's theorem may bound λmin well enough.
+    # ‖e‖ ≤ ‖r‖ / λmin, and Gershgorin's theorem may bound λmin well enough. But the error of a
+    # guess can lie along the lowest mode alone, which the estimate must then know.
     least = setup.facts.gershgorin * abs(system.operator.scale)
-    if least and iteration.steps:
+    if least and iteration.steps and (not iteration.is_warm or setup.facts.is_dominant):
         size = system.over_b(least * system.space.norm(iteration.x))
         if iteration.residual <= improvement.acceptable_error * size:
             return dominant_spectrum(setup.facts)
