@@ -171,7 +171,7 @@ def test_vectors_that_are_not_null_are_refused():
         spcg.solve(neumann(4), np.zeros(16), nullspace=np.ones(15))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 26])
 def test_a_rounding_floor_above_the_default_tolerance_is_reached(seed):
     links = sp.triu(floating_inclusions(49, 1e6), 1) * np.random.default_rng(seed).uniform(1, 2)
     A = sp.csr_array(links + links.T - sp.diags_array((links + links.T).sum(axis=1)))

@@ -165,6 +165,7 @@ class Iteration:
             if self.steps >= limit:
                 return Status.MAX_ITERATIONS
             self.run = self.run or self._begin_run(limit)
+            before = self._x, self.residual
             breakdown = self._step(self.run, self._target(self.run, tolerance), limit)
             if self.residual <= tolerance:
                 break
@@ -174,6 +175,9 @@ class Iteration:
             elif breakdown is not None:
                 may_recover = self._monitor.suggests_flexible
                 self._keep_best(self.run)
+                if before[1] < self.residual:  # a run that went on from a confirmed x
+                    (self._x, self.residual), self._r = before, None
+                    self._records.pop()  # its Ritz values are those of the breakdown
                 if not may_recover:
                     return breakdown
                 self._is_flexible = True
