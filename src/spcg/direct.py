@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 import scipy.sparse.linalg as scipy_linalg
 from numpy.linalg import LinAlgError
@@ -24,6 +25,8 @@ TARGET_ERROR, MAX_ERROR = 8 * EPSILON, 1000 * EPSILON
 MAX_REFINEMENTS = 5
 COLUMNS_AT_ONCE = 64  # of a sparse b
 ORDERINGS = (None, "NATURAL", "MMD_ATA", "MMD_AT_PLUS_A", "COLAMD")
+# What SciPy converts an A of another format to, which is then the type of a sparse x.
+CONVERTED = sp.csc_array if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else sp.csc_matrix
 
 
 def spsolve(A: Any, b: Any, permc_spec: str | None = None, use_umfpack: bool = True) -> Any:
@@ -140,7 +143,7 @@ def _by_cholesky(A: Any, b: Any) -> Any:
     b, starts = sp.csc_array(b), range(0, b.shape[1], COLUMNS_AT_ONCE)
     blocks = (factor.solve(b[:, j : j + COLUMNS_AT_ONCE].toarray()) for j in starts)
     x = sp.hstack([sp.csc_array(block, dtype=dtype) for block in blocks], format="csc")
-    return type(A)(x) if is_compressed else x
+    return type(A)(x) if is_compressed else CONVERTED(x)
 
 
 def _solve_dense(A: Any, b: NDArray) -> NDArray | None:

@@ -97,6 +97,8 @@ def _explain(error: Exception) -> str | None:
     """The message for an error that the user can mend, or None for a fault of ours."""
     match error:
         case _UsageError(ctx=context, format_message=describe):
+            if option := getattr(error, "param", None):
+                option.show_envvar = False  # or Click 8.2 adds "(env var: 'None')"
             command = context.command_path if context else "spcg"
             return f"{describe()}\nTry '{command} --help'."
         case MemoryError():
