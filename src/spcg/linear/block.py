@@ -13,7 +13,6 @@ from spcg.krylov._recurrence import Halt, Record
 from spcg.krylov.iteration import InitialState
 from spcg.krylov.run import KrylovRun
 from spcg.krylov.status import Status, monitor, progress
-from spcg.linear import events
 from spcg.linear.error import Estimate, Rounding, extrapolate, weighted_norms
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
@@ -143,7 +142,7 @@ class Block:
             sizes = np.max([weighted_norms(self.space, facts.scales, e) for e in ends], 0) / lengths
             units = self.units / scale / lengths
         epsilon, rows = EPSILON[x.dtype.char], facts.operator.shape[0]
-        started = events.Started(0, "cg", name, next(reversed(self.setup.selection.choices), None))
+        started = self.setup.selection.started(name)
         for at, column in enumerate(self.columns):
             residual, tolerance = float(residuals[at]), float(self.residual_tolerances[at])
             state = self.state(at) if cg.halted(at) == Halt.REACHED and len(cg.record(at)) else None

@@ -65,10 +65,10 @@ class Columns:
         return is_factor and self.x0 is None and self.tolerances.limit > 0 and not is_watched
 
     def _substitute(self, groups: list[range]) -> None:
-        choice = next(reversed(self.setup.selection.choices), None)
+        started = self.setup.selection.started("cholesky")
         try:
             for column, outcome in substituted(self.setup, self.b, self.x, groups, self.tolerances):
-                self.outcomes[column] = outcome.noting(events.Started(0, "cg", "cholesky", choice))
+                self.outcomes[column] = outcome.noting(started)
         except KeyboardInterrupt as interrupt:
             self.is_stopped, self.interrupt = True, interrupt
 

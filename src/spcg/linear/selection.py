@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.status import Status
 from spcg.linear import policy
-from spcg.linear.events import Chose, Reason
+from spcg.linear.events import Chose, Reason, Started
 from spcg.linear.forecast import Forecast
 from spcg.operators.operator import Operator
 from spcg.operators.probes import row_scales
@@ -44,6 +44,10 @@ class Selection:
     def may_change(self) -> bool:
         """Whether a solve could still move to another preconditioner."""
         return False
+
+    def started(self, name: str) -> Started:
+        """The event of a solve that ran from its first step with the latest choice."""
+        return Started(0, "cg", name, next(reversed(self.choices), None))
 
     def next_review(self, iteration: Iteration, tolerance: float, limit: int) -> int:
         """The step, at most `limit`, at which to ask whether another would be quicker."""

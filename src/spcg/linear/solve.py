@@ -77,7 +77,7 @@ def solve_column(
         x0, residual, estimate = step
         earlier = InitialState(np.array([1, residual]), NO_RECORD)
         if estimate is not None:
-            started = events.Started(0, "cg", M.name, next(reversed(setup.selection.choices), None))
+            started = setup.selection.started(M.name)
             figures = 1, residual, earlier.history, tolerance, M.name, estimate
             return Outcome(x0, Status.CONVERGED, *figures, events=(started,))
     iteration = Iteration(
