@@ -3,6 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from spcg.operators._nodes import block_rows
+from spcg.operators._symmetric_blocks import as_symmetric_blocks
+
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 
@@ -92,3 +95,10 @@ def relative_residual(A, x, b):
     scale = float(abs(b).max())
     r = (b - sp.csr_array(A, dtype=complex, copy=True) @ x.astype(complex)) / scale
     return np.linalg.norm(r) / np.linalg.norm(b.astype(complex) / scale)
+
+
+def in_blocks(matrix, threads, size=3):
+    """Checked rows of a symmetric matrix, stored by blocks of consecutive rows."""
+    rows = np.arange(matrix.rows, dtype=np.int32)
+    lower = block_rows(matrix, rows.reshape(-1, size), rows, matrix.dtype, True, threads)
+    return as_symmetric_blocks(*lower, size, matrix.work, threads)

@@ -8,6 +8,10 @@ ctypedef fused real_t:
     float
     double
 
+ctypedef fused sum_t:
+    float
+    double
+
 ctypedef fused scalar_t:
     float
     double
@@ -20,6 +24,7 @@ cdef extern from "simd.h" nogil:
         TILE
         LANES
         GROUP
+        CONSECUTIVE
         PQ
         RR
         RZ
@@ -74,6 +79,9 @@ cdef extern from "simd.h" nogil:
         const int32_t* columns
         const int64_t* starts
 
+    ctypedef struct RowSums:
+        double total, diagonal, sizes, lower, imaginary
+
     ctypedef struct Sweep:
         const Step* step
         ptrdiff_t renewed, multiplied
@@ -89,9 +97,10 @@ cdef extern from "simd.h" nogil:
         ) noexcept nogil
         void (*slices)(const SlicedRows*, const void*, void*) noexcept nogil
         void (*symmetric_blocks)(
-            const BlockRows*, const BlockRows*, ptrdiff_t, ptrdiff_t, const void*, void*
+            const BlockRows*, const BlockRows*, ptrdiff_t, ptrdiff_t, int, const void*, void*
         ) noexcept nogil
         bint (*sweep_diagonals)(const DiagonalRows*, const Sweep*) noexcept nogil
+        double (*row_sums)(const CsrRows*, ptrdiff_t, ptrdiff_t, RowSums*) noexcept nogil
 
 
 cdef extern from * nogil:
@@ -113,6 +122,25 @@ cdef inline Py_ssize_t tile_end(Py_ssize_t tile, Py_ssize_t rows) noexcept nogil
 cdef inline Py_ssize_t sampled_row(uint64_t draw, Py_ssize_t rows) noexcept nogil:
     """By Fibonacci hashing: an even stride could keep step with a grid and miss its edges."""
     return ((draw * 0x9E3779B97F4A7C15ULL) >> 20) % rows
+
+
+cdef inline sum_t row_product(
+    sum_t total, const real_t* values, const index_t* indices, Py_ssize_t at, Py_ssize_t end,
+    const real_t* x,
+) noexcept nogil:
+    """`total` plus a compressed row times x, summed in that precision and in the stored order."""
+    cdef int k
+    while True:
+        prefetch(values + at + 256)
+        prefetch(indices + at + 256)
+        if at + 8 > end:
+            break
+        for k in range(8):
+            total += <sum_t>values[at + k] * x[indices[at + k]]
+        at += 8
+    for at in range(at, end):
+        total += <sum_t>values[at] * x[indices[at]]
+    return total
 
 
 cdef class Space:

@@ -370,13 +370,10 @@ cdef inline void csr_rows(
     const real_t* values, const index_t* indices, const index_t* indptr,
     Py_ssize_t first, Py_ssize_t last, const real_t* x, real_t* out,
 ) noexcept nogil:
-    cdef Py_ssize_t row, at
-    cdef real_t total
+    cdef Py_ssize_t row
+    cdef real_t zero = 0
     for row in range(first, last):
-        total = 0
-        for at in range(indptr[row], indptr[row + 1]):
-            total += values[at] * x[indices[at]]
-        out[row - first] = total
+        out[row - first] = row_product(zero, values, indices, indptr[row], indptr[row + 1], x)
 
 
 cdef inline void csr_rows_of(

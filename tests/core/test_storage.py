@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from systems import (
     DTYPES,
     grid,
+    in_blocks,
     line,
     noise,
     rough_grid,
@@ -21,9 +22,11 @@ from spcg.operators._column_blocked import ColumnBlockedCsr, as_column_blocked
 from spcg.operators._dia import Dia, as_dia
 from spcg.operators._ordering import breadth_first, renumbered
 from spcg.operators._sliced_ell import SlicedEll, as_sliced_ell
-from spcg.operators._symmetric_blocks import SymmetricBlocks, as_symmetric_blocks, block_fill
+from spcg.operators._symmetric_blocks import SymmetricBlocks
+from spcg.operators.adapters import adapt
 from spcg.operators.checks import check_sparse
 from spcg.operators.operator import as_operator
+from spcg.operators.storage import block_fill
 
 pytestmark = pytest.mark.usefixtures("full_teams")
 
@@ -139,6 +142,12 @@ def with_entries_halved(A):
     return sp.csr_array((np.repeat(A.data / 2, 2), np.repeat(A.indices, 2), 2 * A.indptr))
 
 
+def with_rows_reversed(A):
+    rows = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+    places = np.lexsort([-A.indices, rows])
+    return sp.csr_array((A.data[places], A.indices[places], A.indptr), A.shape)
+
+
 SOLIDS = {
     "whole blocks": lambda: solid(45),
     "gaps in blocks": lambda: solid(45, density=0.8),
@@ -146,17 +155,22 @@ SOLIDS = {
     "duplicates": lambda: with_entries_halved(solid(30)),
     "empty rows": lambda: sp.block_diag([solid(9), sp.csr_array((6, 6)), solid(45)], "csr"),
     "no diagonal blocks": lambda: sp.kron(line(9) - 2 * sp.eye_array(9), np.ones((3, 3)), "csr"),
+    "unsorted rows": lambda: with_rows_reversed(solid(45)),
     "one node": lambda: solid(1),
 }
 
 
 @pytest.mark.parametrize(("dtype", "index"), [("f", np.int64), ("d", np.int32)])
+@pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("name", SOLIDS)
-def test_symmetric_blocks(instruction_set, name, dtype, index):
+def test_symmetric_blocks(instruction_set, name, size, dtype, index):
     A = SOLIDS[name]()
+    extra = -A.shape[0] % size
+    indptr, rows = np.pad(A.indptr, (0, extra), "edge"), A.shape[0] + extra
+    A = sp.csr_array((A.data, A.indices, indptr), (rows, rows))
     A = with_indices(sp.csr_array((A.data.astype(dtype), A.indices, A.indptr), A.shape), index)
     x = noise(A.shape[0], dtype=dtype)
-    kernels = [as_symmetric_blocks(rows_of(A), threads) for threads in (1, 4)]
+    kernels = [in_blocks(rows_of(A), threads, size) for threads in (1, 4)]
     assert_multiplies_like(kernels[0], A)
     assert len({kernel(x, threads).tobytes() for kernel in kernels for threads in (1, 3)}) == 1
 
@@ -178,23 +192,51 @@ def test_one_asymmetry_keeps_a_matrix_out_of_symmetric_blocks(faults, threads):
     A = solid(45)
     for fault in faults:
         A = changed(A, *fault)
-    assert as_symmetric_blocks(rows_of(A), threads) is None
-    assert_multiplies_like(as_operator(A).storage().kernel, A)
-
-
-@pytest.mark.parametrize("swapped", [(0, 3), (4, 14)])
-def test_an_unsorted_row_keeps_a_matrix_out_of_symmetric_blocks(swapped):
-    A = solid(45)
-    places = A.indptr[3001] + np.array(swapped)
-    A.indices[places], A.data[places] = A.indices[places[::-1]], A.data[places[::-1]]
-    assert as_symmetric_blocks(rows_of(A), 2) is None
+    kernel = as_operator(A, threads=threads).storage().kernel
+    assert not isinstance(kernel, SymmetricBlocks)
+    assert_multiplies_like(kernel, A)
 
 
 def test_blocks_are_declined_where_they_would_be_mostly_empty():
-    assert block_fill(rows_of(solid(20))) == 1
-    assert block_fill(rows_of(sp.eye_array(300, format="csr"))) == 3
-    assert block_fill(rows_of(grid(20))) == np.inf
-    assert as_symmetric_blocks(rows_of(grid(30)), 1, most_fill=2) is None
+    assert block_fill(rows_of(solid(20)), 3) == 1
+    assert block_fill(rows_of(sp.eye_array(300, format="csr")), 3) == 3
+    assert block_fill(rows_of(grid(20)), 3) == np.inf
+    assert not isinstance(as_operator(shuffled(grid(30))).storage().kernel, SymmetricBlocks)
+
+
+@pytest.mark.parametrize("is_shuffled", [False, True])
+@pytest.mark.parametrize(("unknowns", "size"), [(2, 2), (4, 2), (6, 3)])
+def test_nodes_of_other_sizes_are_stored_by_blocks(unknowns, size, is_shuffled):
+    coupling, mesh = noise(unknowns, unknowns), shuffled(rough_grid(60) @ rough_grid(60))
+    A = sp.csr_array(sp.kron(mesh + mesh.T, coupling + coupling.T))
+    A = shuffled(A) if is_shuffled else A
+    action = as_operator(A).storage()
+    assert action.kernel.size == size
+    assert_multiplies_like(adapt(action, A.dtype, 1, None), A)
+
+
+@pytest.mark.parametrize(("change", "diagonals"), [(4e-16, 3), (1e-9, 5)])
+def test_diagonals_share_a_triangle_that_differs_only_by_rounding(change, diagonals):
+    A = rough_grid(111)
+    A.data[::3] *= 1 + change
+    kernel = as_operator(A).storage().kernel
+    assert round(kernel.nbytes / 8 / 111**2) == diagonals
+    assert_multiplies_like(kernel, A)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_grid_with_holes_has_the_bits_of_compressed_rows(instruction_set, dtype):
+    kept = np.flatnonzero(np.random.default_rng(0).random(90**2) > 0.01)
+    A = sp.csr_array(rough_grid(90, dtype)[kept][:, kept])
+    slices, x = as_sliced_ell(rows_of(A), 2), noise(len(kept), dtype=dtype)
+    assert_multiplies_like(slices, A)
+    assert (slices.to_scipy() != A).nnz == 0
+    assert A.dtype.kind == "c" or np.array_equal(slices(x), rows_of(A)(x))
+
+
+def test_a_mesh_that_is_numbered_by_kind_of_unknown_is_renumbered():
+    order = np.argsort(np.indices((200, 200)).sum(axis=0).ravel() % 2, kind="stable")
+    assert as_operator(grid(200)[order][:, order]).ordering.bandwidth <= 400
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

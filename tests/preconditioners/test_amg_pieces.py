@@ -6,13 +6,23 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from systems import DTYPES, grid, neumann, noise, rough_grid, small_world, solid, with_indices
+from systems import (
+    DTYPES,
+    grid,
+    in_blocks,
+    neumann,
+    noise,
+    rough_grid,
+    small_world,
+    solid,
+    with_indices,
+)
 
 from spcg import gallery
 from spcg._kernels import Csr, Matrix
 from spcg.operators._dia import as_dia
 from spcg.operators._sliced_ell import as_sliced_ell
-from spcg.operators._symmetric_blocks import SymmetricBlocks, as_symmetric_blocks
+from spcg.operators._symmetric_blocks import SymmetricBlocks
 from spcg.preconditioners import AMG
 from spcg.preconditioners.amg import nodes
 from spcg.preconditioners.amg._aggregation import LevelStatistics, aggregate, link_graph
@@ -69,7 +79,7 @@ def test_into_blocks_and_back(dtype, unknowns, index):
     ("A", "store"),
     [
         *itertools.product([grid(40), rough_grid(40)], [as_dia, as_sliced_ell]),
-        (solid(20), as_symmetric_blocks),
+        (solid(20), in_blocks),
     ],
 )
 def test_a_storage_can_be_rounded(A, store):

@@ -11,7 +11,8 @@
 enum {
     TILE = 512, /* rows that are worked on, and summed, as a unit */
     LANES = 16, /* reals that advance together; also the widest block and the rows in a slice */
-    GROUP = 32  /* rows that one word of a uniform diagonal's mask covers */
+    GROUP = 32, /* rows that one word of a uniform diagonal's mask covers */
+    CONSECUTIVE = 1 << 30 /* added to the length of a slice whose lanes read consecutive columns */
 };
 
 /* Where a tile's partial sums go; each slot holds one sum for each real in a row. */
@@ -63,12 +64,18 @@ typedef struct {
     int row_count, narrow, is_complex;
 } SlicedRows;
 
-/* A row of 3 × 3 blocks for each node. A block has nine values, by rows, and a first column. */
+/* A row of square blocks for each node. A block has its values, by rows, and a first column. */
 typedef struct {
     const void *values; /* followed by one spare real */
     const int32_t *columns;
     const int64_t *starts; /* of each node's blocks */
 } BlockRows;
+
+/* Sums over a row: of its real parts, and of those on the diagonal; of the magnitudes of all other
+ * parts, and of the real ones left of the diagonal; and of its imaginary parts. */
+typedef struct {
+    double total, diagonal, sizes, lower, imaginary;
+} RowSums;
 
 /* Renew one whole tile of real vectors while multiplying, and looking ahead on, an earlier one:
  * then the arithmetic of the product hides the wait for memory. `sums` is that of tile 0. */
@@ -99,10 +106,13 @@ typedef struct {
     /* Rows first to last of y = Ax, in nodes, for a symmetric A. `lower` ends each row with its
      * diagonal block. `beyond` has the transposes of the rows' blocks in columns from `last` on. */
     void (*symmetric_blocks)(const BlockRows *lower, const BlockRows *beyond, ptrdiff_t first,
-                             ptrdiff_t last, const void *x, void *y);
+                             ptrdiff_t last, int size, const void *x, void *y);
 
     /* With the bits that `renew`, `diagonals` and `look_ahead` give; or zero, to decline a tile. */
     int (*sweep_diagonals)(const DiagonalRows *, const Sweep *);
+
+    /* It returns these rows' share of a sum of the entries of A − Aᴴ, with weights below 1. */
+    double (*row_sums)(const CsrRows *, ptrdiff_t first, ptrdiff_t last, RowSums *);
 } SimdTable;
 
 /* An instruction set's tables for float and for double; NULL if this build or processor lacks it. */

@@ -6,6 +6,7 @@
 #include "blocks.h"
 #include "csr.h"
 #include "diagonals.h"
+#include "row_sums.h"
 #include "slices.h"
 
 static const SimdTable NAME(table) = {
@@ -23,6 +24,7 @@ static const SimdTable NAME(table) = {
     .slices = NAME(slices),
     .symmetric_blocks = NAME(symmetric_blocks),
     .sweep_diagonals = NAME(sweep_diagonals),
+    .row_sums = NAME(row_sums),
 };
 
 #undef REAL

@@ -107,6 +107,7 @@ cdef class Plan:
     """The diagonals seen so far, by rising offset."""
 
     cdef Csr source
+    cdef object is_symmetric
     cdef Band bands[MOST_DIAGONALS]
     cdef int count, chunks, masks_per_group
     cdef bint symmetric, checking_seams
@@ -145,7 +146,7 @@ cdef class Plan:
         self.count += 1
         return True
 
-    cdef bint sample(self, Py_ssize_t row) noexcept:
+    cdef bint sample(self, Py_ssize_t row) except -1:
         """Allow for this row; False if there are too many diagonals."""
         cdef Py_ssize_t at, column
         cdef const void* indptr = self.source.stored.indptr
@@ -153,7 +154,8 @@ cdef class Plan:
             if self.value(at) == 0:
                 continue
             column = self.index(self.source.stored.indices, at)
-            self.symmetric = self.symmetric and self.entry(column, row) == self.value(at)
+            if self.symmetric and self.entry(column, row) != self.value(at):
+                self.symmetric = self.is_symmetric()
             if not self.note(column - row, self.value(at)):
                 return False
             if self.symmetric and not self.note(row - column, self.value(at)):
@@ -383,15 +385,18 @@ cdef Outcome fill(Plan plan, int threads) except *:
     return whole
 
 
-def as_dia(Csr source, int threads, double rival=SLICED_ENTRY_COST):
-    """The matrix stored by diagonals, or None if that would cost more than `rival` an entry."""
+def as_dia(Csr source, int threads, double rival=SLICED_ENTRY_COST, is_symmetric=bool):
+    """The matrix stored by diagonals, or None if that would cost more than `rival` an entry.
+
+    Should the triangles differ, `is_symmetric()` says whether the upper one may stand for both.
+    """
     cdef Py_ssize_t rows = source.rows, row
     cdef uint64_t draw
     cdef Plan plan = Plan()
     cdef Outcome outcome
     if source.parts == 2 or rows != source.columns or rows == 0:
         return None
-    plan.source, plan.symmetric = source, True
+    plan.source, plan.symmetric, plan.is_symmetric = source, True, is_symmetric
     for draw in range(1, min(SAMPLED_ROWS, rows // 8) + 1):
         if not plan.sample(sampled_row(draw, rows)):
             return None
@@ -407,7 +412,7 @@ def as_dia(Csr source, int threads, double rival=SLICED_ENTRY_COST):
             for row in range(outcome.misfit, min(outcome.misfit + GROUP, rows)):
                 if not plan.sample(row):
                     return None
-        elif plan.symmetric and (outcome.twins_differ or outcome.unmatched):
+        elif plan.symmetric and (outcome.twins_differ or outcome.unmatched) and not is_symmetric():
             plan.symmetric = False
         else:
             return matrix

@@ -70,7 +70,7 @@ cdef void find_leaders(
     ):
         leader = row
         for at in range(indptr[row], indptr[row + 1]):
-            if job.hashes[indices[at]] == job.hashes[row]:
+            if indices[at] < leader and job.hashes[indices[at]] == job.hashes[row]:
                 leader = min(leader, indices[at])
         job.leaders[row] = leader
 

@@ -7,8 +7,8 @@ slot, or −1 where a constraint has removed that unknown. `slots` is the invers
 import numpy as np
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int32_t, int64_t, uint32_t
-from libc.string cimport memcpy, memset
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcmp, memcpy, memset
 
 from spcg._kernels cimport Csr, Kernel, address, index_t, prefetch, real_t
 from spcg._team cimport run_team, share_start, team_size
@@ -74,65 +74,117 @@ ctypedef struct BlockJob:
     void* matrix
     const int32_t* rows
     const int32_t* slots
-    Py_ssize_t nodes
+    Py_ssize_t nodes, longest  # no node has more entries
     int k
     bint is_lower
-    int32_t* places  # for each member, two cells a node
+    int32_t* scratch  # for each member: see `Pattern`
     int64_t* starts
     int32_t* columns  # NULL while the blocks are being counted
     void* values
     int value_size
 
 
-cdef inline uint32_t node_of(uint32_t slot, int k) noexcept nogil:
-    return slot // 3 if k == 3 else slot // k  # a constant divisor is far quicker
+ctypedef struct Pattern:  # of one node's rows
+    int32_t* places  # by node: 1 + the place of its block, or 0
+    int32_t* listed  # the nodes that have a block
+    int32_t* taken   # the entries that are wanted, by their place in their row
+    int32_t* slots   # of their columns
+    Py_ssize_t count
+    Py_ssize_t firsts[MOST_UNKNOWNS]  # each row's stretch of `taken`; rows alike share one
+    Py_ssize_t ends[MOST_UNKNOWNS]
+
+
+cdef inline uint64_t reciprocal(int k) noexcept nogil:
+    """⌊slot / k⌋ is (slot × this) >> 34 for any slot below 2³¹ (Granlund and Montgomery 1994)."""
+    return ((<uint64_t>1 << 34) + k - 1) // k
+
+
+cdef inline void find_pattern(
+    const BlockJob* job, const index_t* indices, const index_t* indptr, Py_ssize_t node,
+    Pattern* pattern,
+) noexcept nogil:
+    """List a node's blocks, its diagonal one first. No branch depends on a single entry."""
+    cdef int32_t* places = pattern.places
+    cdef int32_t* listed = pattern.listed
+    cdef int32_t* taken = pattern.taken
+    cdef int32_t* slots = pattern.slots
+    cdef const int32_t* slot_of = job.slots
+    cdef const index_t* columns
+    cdef const index_t* earlier = NULL
+    cdef Py_ssize_t component, row, at, other, length, earlier_length = -1, first = 0, end = 0
+    cdef Py_ssize_t count = 1, limit = job.k * (node + 1 if job.is_lower else job.nodes)
+    cdef uint64_t over_k = reciprocal(job.k)
+    cdef int32_t slot
+    for component in range(job.k):
+        row = job.rows[node * job.k + component]
+        columns, length = indices + indptr[max(row, 0)], indptr[row + 1] - indptr[max(row, 0)]
+        if length != earlier_length or memcmp(columns, earlier, length * sizeof(index_t)):
+            first, earlier, earlier_length = end, columns, length
+            for at in range(length):
+                slots[end] = slot = slot_of[columns[at]]
+                taken[end] = at
+                end += slot < limit
+        pattern.firsts[component], pattern.ends[component] = first, end
+    listed[0], places[node] = node, 1
+    for at in range(end):
+        listed[count] = other = slots[at] * over_k >> 34
+        count += places[other] == 0
+        places[other] = 1
+    pattern.count = count
+
+
+cdef inline void fill_blocks(
+    const BlockJob* job, const real_t* entries, const index_t* indptr, Py_ssize_t node,
+    const Pattern* pattern,
+) noexcept nogil:
+    cdef Py_ssize_t component, at, other, k = job.k, start = job.starts[node]
+    cdef uint64_t over_k = reciprocal(job.k)
+    cdef int32_t* cells = pattern.slots  # each becomes its place in the first rows of the blocks
+    cdef const int32_t* taken = pattern.taken
+    cdef const real_t* row
+    cdef char* into
+    sort(pattern.listed, pattern.count if job.is_lower else 0)
+    for at in range(pattern.count):
+        job.columns[start + at], pattern.places[pattern.listed[at]] = pattern.listed[at], at + 1
+    for at in range(pattern.ends[k - 1]):
+        other = cells[at] * over_k >> 34
+        cells[at] += ((pattern.places[other] - 1) * k - other) * k
+    for component in range(k):
+        row = entries + indptr[max(job.rows[node * k + component], 0)]
+        into = <char*>job.values + (start * k + component) * k * job.value_size
+        if job.value_size == sizeof(double):
+            for at in range(pattern.firsts[component], pattern.ends[component]):
+                (<double*>into)[cells[at]] += row[taken[at]]
+        else:
+            for at in range(pattern.firsts[component], pattern.ends[component]):
+                (<float*>into)[cells[at]] += <float>row[taken[at]]
 
 
 cdef void make_blocks(
     const BlockJob* job, const real_t* entries, const index_t* indices, const index_t* indptr,
     int member, int members,
 ) noexcept nogil:
-    cdef int32_t* places = job.places + member * (2 * job.nodes + 1)
-    cdef int32_t* listed = places + job.nodes
-    cdef const int32_t* slots = job.slots
-    cdef Py_ssize_t node, at, place, row, count, k = job.k, component, other, slot, last
-    cdef Py_ssize_t end = share_start(job.nodes, member + 1, members)
+    cdef Pattern pattern
+    cdef Py_ssize_t node, at, row, k = job.k, end = share_start(job.nodes, member + 1, members)
+    pattern.places = job.scratch + member * (job.nodes + 3 * job.longest)
+    pattern.listed = pattern.places + job.nodes
+    pattern.taken, pattern.slots = pattern.listed + job.longest, pattern.listed + 2 * job.longest
     for node in range(share_start(job.nodes, member, members), end):
-        for component in range(k if node + 2 < end else 0):
-            at = indptr[max(job.rows[(node + 2) * k + component], 0)]
-            for place in range(4):
-                prefetch(indices + at + 16 * place)
-            for place in range(6 if job.columns else 0):
-                prefetch(entries + at + 8 * place)
-        last = node if job.is_lower else job.nodes
-        listed[0], places[node], count = node, 1, 1
-        for component in range(k):
-            row = job.rows[node * k + component]
-            for at in range(indptr[row] if row != NONE else 0, indptr[row + 1]):
-                other = node_of(slots[indices[at]], k)
-                listed[count] = other
-                count += (places[other] == 0) & (other < last)
-                places[other] = other <= last
-        if job.columns == NULL:
-            job.starts[node + 1] = count
+        for row in range(node * k, (node + 1) * k if node + 6 < end else 0):
+            prefetch(indptr + job.rows[row + 6 * k])
+            at = max(job.rows[row + 2 * k], 0)
+            for at in range(indptr[at], min(indptr[at + 1], indptr[at] + 128) + 15, 16):
+                prefetch(indices + at)
+                if job.columns:
+                    prefetch(entries + at)
+                    prefetch(entries + at + 8)
+        find_pattern(job, indices, indptr, node, &pattern)
+        if job.columns:
+            fill_blocks(job, entries, indptr, node, &pattern)
         else:
-            sort(listed, count if job.is_lower else 0)
-            for place in range(count):
-                job.columns[job.starts[node] + place] = listed[place]
-                places[listed[place]] = place + 1
-            for component in range(k):
-                row = job.rows[node * k + component]
-                for at in range(indptr[row] if row != NONE else 0, indptr[row + 1]):
-                    slot = slots[indices[at]]
-                    other = node_of(slot, k)
-                    if places[other]:
-                        place = ((job.starts[node] + places[other] - 1) * k + component - other) * k
-                        if job.value_size == sizeof(double):
-                            (<double*>job.values)[place + slot] += entries[at]
-                        else:
-                            (<float*>job.values)[place + slot] += <float>entries[at]
-        for place in range(count):
-            places[listed[place]] = 0
+            job.starts[node + 1] = pattern.count
+        for at in range(pattern.count):
+            pattern.places[pattern.listed[at]] = 0
 
 
 cdef inline void sort(int32_t* values, Py_ssize_t count) noexcept nogil:
@@ -176,10 +228,12 @@ def block_rows(Csr matrix, rows, slots, dtype, bint is_lower, int threads):
     """
     cdef Py_ssize_t nodes = len(rows), k = rows.shape[1]
     threads = team_size(matrix.work, threads)
-    places, starts = np.zeros(threads * (2 * nodes + 1), np.int32), np.zeros(nodes + 1, np.int64)
+    cdef Py_ssize_t longest = k * np.diff(matrix.indptr).max(initial=0) + 2
+    scratch = np.zeros(threads * (nodes + 3 * longest), np.int32)
+    starts = np.zeros(nodes + 1, np.int64)
     cdef BlockJob job = BlockJob(
-        <void*>matrix, <int32_t*>address(rows), <int32_t*>address(slots), nodes, k, is_lower,
-        <int32_t*>address(places), <int64_t*>address(starts), NULL, NULL, dtype.itemsize,
+        <void*>matrix, <int32_t*>address(rows), <int32_t*>address(slots), nodes, longest, k,
+        is_lower, <int32_t*>address(scratch), <int64_t*>address(starts), NULL, NULL, dtype.itemsize,
     )
     with nogil:
         run_team(block_share, &job, threads)

@@ -17,6 +17,9 @@ cdef enum:
 
 # Entries of a tile for each cache line of x that it reads: meshes in a good order have over ten.
 cdef double LEAST_REUSE = 4
+# An entry this share of the rows from the diagonal is far: another thread may have just written its
+# x, and it needs a wide index. A mesh numbered by kind of unknown has more than the second share.
+cdef double FAR = 0.125, MOST_FAR = 0.25
 # A search whose front takes in this share of the rows is in a small world, which no order helps.
 cdef double WIDEST_FRONT = 0.125
 
@@ -31,9 +34,12 @@ cdef class Ordering:
         self.order, self.position, self.bandwidth = order, position, bandwidth
 
 
-def is_scattered(Csr matrix):
-    """Whether a product reads x all over the place, judging by a sample of the tiles."""
-    cdef Py_ssize_t sample, tile, entries = 0, lines = 0, tiles = tile_count(matrix.rows)
+def is_scattered(Csr matrix, numbers=None):
+    """Whether a product reads x all over the place, judging by a sample of the tiles.
+
+    `numbers` has a place for each row, if they are not to keep their own.
+    """
+    cdef Py_ssize_t sample, tile, entries = 0, lines = 0, far = 0, tiles = tile_count(matrix.rows)
     cdef Py_ssize_t size = matrix.dtype.itemsize
     if not CACHED_BYTES < matrix.columns * size or not matrix.rows == matrix.columns <= INT32_MAX:
         return False
@@ -42,10 +48,14 @@ def is_scattered(Csr matrix):
     for sample in range(SAMPLED_TILES):
         tile = (2 * sample + 1) * tiles // (2 * SAMPLED_TILES)
         first, last = matrix.indptr[tile * TILE], matrix.indptr[tile_end(tile, matrix.rows)]
-        touched = np.sort(matrix.indices[first:last][:SAMPLED_ENTRIES] // (CACHE_LINE // size))
+        touched, row = matrix.indices[first:last][:SAMPLED_ENTRIES], tile * TILE
+        if numbers is not None:
+            touched, row = numbers[touched], numbers[row]
+        far += np.count_nonzero(abs(touched - row) > FAR * matrix.rows + TILE)
+        touched = np.sort(touched // (CACHE_LINE // size))
         entries += len(touched)
         lines += np.count_nonzero(touched[1:] != touched[:len(touched) - 1])
-    return entries < LEAST_REUSE * lines
+    return entries < LEAST_REUSE * lines or far > MOST_FAR * entries
 
 
 cdef Py_ssize_t search(

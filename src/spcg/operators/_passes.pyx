@@ -4,7 +4,9 @@ import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
 
-from spcg._kernels cimport LANES, TILE, Csr, CsrRows, address, index_t, real_t, tile_end
+from spcg._kernels cimport (
+    LANES, TILE, Csr, CsrRows, address, index_t, real_t, row_product, tile_end,
+)
 from spcg._team cimport run_team, share_start, team_size
 
 from spcg._kernels import aligned
@@ -157,9 +159,7 @@ cdef inline void residual_rows(
     for row in range(first, last):
         real = imaginary = 0
         if job.span == 1:
-            for at in range(indptr[row], indptr[row + 1]):
-                real += <double>values[at] * x[indices[at]]
-            r[row] = b[row] - real
+            r[row] = b[row] - row_product(real, values, indices, indptr[row], indptr[row + 1], x)
             continue
         for at in range(indptr[row], indptr[row + 1]):
             u, v = values[at << is_complex], values[2 * at + 1] if is_complex else 0

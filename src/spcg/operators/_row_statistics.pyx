@@ -3,10 +3,10 @@
 import numpy as np
 
 from libc.math cimport INFINITY, fabs, sqrt
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport uint8_t
 
 from spcg._kernels cimport (
-    TILE, Csr, CsrRows, address, index_t, prefetch, real_t, tile_count, tile_end,
+    TILE, Csr, RowSums, address, index_t, real_t, simd_for, tile_count, tile_end,
 )
 from spcg._team cimport run_team, team_size
 
@@ -16,9 +16,6 @@ from spcg._kernels import aligned
 cpdef enum Trait:
     BALANCED = 1  # it sums to zero, but for rounding
     ISOLATED = 2  # it has nothing off the diagonal
-
-cdef enum:
-    READ_AHEAD = 256  # reals
 
 cdef enum:
     # What is summed over a tile.
@@ -34,8 +31,6 @@ cdef enum:
     GERSHGORIN
     TOTALS
 
-cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL, OFFSET = 0x2545F4914F6CDD1DULL
-
 ctypedef struct StatisticsJob:
     void* matrix
     void* diagonal
@@ -44,74 +39,37 @@ ctypedef struct StatisticsJob:
     double rounding
 
 
-cdef inline void gather_rows(
-    const StatisticsJob* job, const real_t* values, const index_t* indices, const index_t* indptr,
-    int parts, Py_ssize_t first, Py_ssize_t last, double* totals,
-) noexcept nogil:
-    cdef Py_ssize_t row, at, column
-    cdef uint64_t key
-    cdef double value, weight, diagonal, total, imaginary, lower, upper, skew = 0, squares = 0
-    cdef double gershgorin = INFINITY, sizes
+cdef void gather_tile(const StatisticsJob* job, Py_ssize_t tile) noexcept nogil:
+    cdef int real_size = (<Csr>job.matrix).real_size
+    cdef Py_ssize_t row, first = tile * TILE, last = tile_end(tile, (<Csr>job.matrix).rows)
+    cdef double* totals = job.totals + tile * TOTALS
+    cdef RowSums sums[TILE]
+    cdef double total, diagonal, sizes, allowance, squares = 0, gershgorin = INFINITY
     cdef Py_ssize_t positive = 0, negative = 0, isolated = 0, roots = 0, links = 0, deficits = 0
     cdef bint is_balanced
-    for row in range(first, last):
-        diagonal = total = imaginary = lower = upper = 0
-        key = (row + OFFSET) * GOLDEN
-        for at in range(indptr[row], indptr[row + 1]):
-            column, value = indices[at], values[parts * at]
-            prefetch(values + parts * at + READ_AHEAD)
-            weight = <int64_t>(key * (column + OFFSET))  # as if random, but the same for (j, i)
-            total += value
-            if column < row:
-                skew -= weight * value
-                lower += fabs(value)
-            elif column > row:
-                skew += weight * value
-                upper += fabs(value)
-            else:
-                diagonal += value
-            if parts == 2:
-                value = values[2 * at + 1]
-                skew += 0.7 * weight * value
-                imaginary += value
-                upper += fabs(value)
-        is_balanced = (
-            fabs(total) + fabs(imaginary) <= job.rounding * (lower + upper + fabs(diagonal))
-        )
-        (<real_t*>job.diagonal)[row] = <real_t>diagonal
-        job.traits[row] = BALANCED * is_balanced + ISOLATED * (lower + upper == 0)
-        squares += (lower + upper) * (lower + upper)
-        sizes = lower + upper
+    totals[SKEW] = simd_for(real_size).row_sums(&(<Csr>job.matrix).stored, first, last, sums)
+    for row in range(last - first):
+        total, diagonal, sizes = sums[row].total, sums[row].diagonal, sums[row].sizes
+        allowance = job.rounding * (sizes + fabs(diagonal))
+        is_balanced = fabs(total) + fabs(sums[row].imaginary) <= allowance
+        if real_size == sizeof(float):
+            (<float*>job.diagonal)[first + row] = <float>diagonal
+        else:
+            (<double*>job.diagonal)[first + row] = diagonal
+        job.traits[first + row] = BALANCED * is_balanced + ISOLATED * (sizes == 0)
+        squares += sizes * sizes
         gershgorin = min(gershgorin, diagonal - sizes - job.rounding * sizes)
-        deficits += total < 0 and not is_balanced
+        deficits += (total < 0) & (not is_balanced)
         # Entries that are all real and negative sum to minus their sizes.
-        links += total - diagonal + sizes > job.rounding * (sizes + fabs(diagonal))
+        links += total - diagonal + sizes > allowance
         positive += diagonal > 0
         negative += diagonal < 0
-        isolated += lower + upper == 0
-        roots += is_balanced & (lower == 0)
-    totals[SKEW], totals[SQUARES] = skew / 2.0**63, squares
-    totals[POSITIVE_LINKS], totals[GERSHGORIN] = links, gershgorin
-    totals[NEGATIVE_SUMS] = deficits
+        isolated += sizes == 0
+        roots += is_balanced & (sums[row].lower == 0)
+    totals[SQUARES], totals[GERSHGORIN] = squares, gershgorin
+    totals[POSITIVE_LINKS], totals[NEGATIVE_SUMS] = links, deficits
     totals[POSITIVE], totals[NEGATIVE] = positive, negative
     totals[ISOLATED_ROWS], totals[FLOATING_ROOTS] = isolated, roots
-
-
-cdef void gather_tile(
-    const StatisticsJob* job, const real_t* values, Py_ssize_t tile
-) noexcept nogil:
-    cdef const CsrRows* a = &(<Csr>job.matrix).stored
-    cdef Py_ssize_t first = tile * TILE, last = tile_end(tile, (<Csr>job.matrix).rows)
-    cdef double* totals = job.totals + tile * TOTALS
-    cdef int parts = 1 + a.is_complex
-    if a.wide_indices:
-        gather_rows(
-            job, values, <int64_t*>a.indices, <int64_t*>a.indptr, parts, first, last, totals
-        )
-    elif a.is_complex:
-        gather_rows(job, values, <int32_t*>a.indices, <int32_t*>a.indptr, 2, first, last, totals)
-    else:
-        gather_rows(job, values, <int32_t*>a.indices, <int32_t*>a.indptr, 1, first, last, totals)
 
 
 cdef void gather_share(void* argument, int member, int members) noexcept nogil:
@@ -121,10 +79,7 @@ cdef void gather_share(void* argument, int member, int members) noexcept nogil:
         (<Csr>job.matrix).first_tile(member, members),
         (<Csr>job.matrix).first_tile(member + 1, members),
     ):
-        if (<Csr>job.matrix).real_size == sizeof(float):
-            gather_tile(job, <float*>(<Csr>job.matrix).stored.values, tile)
-        else:
-            gather_tile(job, <double*>(<Csr>job.matrix).stored.values, tile)
+        gather_tile(job, tile)
 
 
 cdef class RowStatistics:

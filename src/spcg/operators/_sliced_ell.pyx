@@ -3,7 +3,8 @@
 Within a tile the rows are sorted by length, so little is padding and the loops end where the
 processor expects. A tile whose columns lie close together stores them as 16-bit offsets. A row
 that is far longer than the next ones, as a graph's hub is, has a slice to itself and runs across
-its lanes. The length of such a slice is stored negated.
+its lanes. The length of such a slice is stored negated. A slice whose lanes read consecutive columns,
+as on a grid with holes or complex entries, loads x by whole vectors.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from libc.stdint cimport INT32_MAX, UINT16_MAX, int32_t, int64_t, uint16_t
 from libc.string cimport memcpy, memset
 
 from spcg._kernels cimport (
-    LANES, TILE, Csr, Matrix, SlicedRows, address, index_t, simd_for, prefetch, real_t,
+    CONSECUTIVE, LANES, TILE, Csr, Matrix, SlicedRows, address, index_t, simd_for, prefetch, real_t,
     tile_count, tile_end,
 )
 from spcg._team cimport run_team, share_start, team_size
@@ -25,6 +26,7 @@ cdef enum:
     SLICES = 128  # in a tile: one for each long row, and TILE / LANES
     PLACES = 528  # in a tile: TILE, and the LANES that a last slice may leave over
     RADIX = 256
+    LOOK_AHEAD = 8  # rows
 
 # A row is long if it has this many times the entries of the last that would share its slice.
 cdef double LONG_RATIO = 1.4
@@ -47,9 +49,9 @@ cdef int find_places(const SlicedRows* tile, Place* places) noexcept nogil:
             count += 1
         else:
             for lane in range(LANES):
-                places[count + lane] = Place(start + lane, LANES, length[0])
+                places[count + lane] = Place(start + lane, LANES, length[0] % CONSECUTIVE)
             count += LANES
-        start += LANES * <Py_ssize_t>max(length[0], -length[0])
+        start += LANES * <Py_ssize_t>max(length[0] % CONSECUTIVE, -length[0])
         length += 1
     return count
 
@@ -190,6 +192,21 @@ cdef void sort_tile(const Job* job, const index_t* indptr, Py_ssize_t tile) noex
         rows[row] = rows[row - (row - first) % LANES]
 
 
+cdef void mark_consecutive(SlicedRows* tile, Py_ssize_t entries) noexcept nogil:
+    cdef const int32_t* columns = <int32_t*>tile.columns
+    cdef int32_t* length = <int32_t*>tile.lengths
+    cdef Py_ssize_t at, end = 0
+    cdef int lane, differs
+    while end < entries:
+        at, end, differs = end, end + LANES * <Py_ssize_t>max(length[0], -length[0]), length[0] < 0
+        while at < end and not differs:
+            for lane in range(LANES):
+                differs |= columns[at + lane] - columns[at] - lane
+            at += LANES
+        length[0] += 0 if differs else CONSECUTIVE
+        length += 1
+
+
 cdef void fill_tile(
     const Job* job, const real_t* values, const index_t* indices, const index_t* indptr,
     Py_ssize_t tile,
@@ -198,18 +215,22 @@ cdef void fill_tile(
     cdef real_t* into = <real_t*>stored.values
     cdef int32_t* columns = <int32_t*>stored.columns
     cdef Place places[PLACES]
-    cdef int parts = 1 + stored.is_complex, row
+    cdef index_t firsts[PLACES]
+    cdef index_t lengths[PLACES]
+    cdef int parts = 1 + stored.is_complex, row, count = find_places(stored, places)
     cdef Py_ssize_t source, first, length, k, at, stride, start = 0
     cdef int32_t column = 0, low = INT32_MAX, high = 0
     cdef uint16_t offset
-    for row in range(find_places(stored, places)):
-        if job.order and row + 8 < stored.row_count:
-            first = indptr[source_row(job, tile * TILE + stored.rows[row + 8])]
-            prefetch(indices + first)
-            prefetch(values + parts * first)
-            prefetch(values + parts * first + 7)
+    for row in range(count):  # in a loop of their own, the misses of the cache overlap
         source = source_row(job, tile * TILE + stored.rows[row])
-        first, length = indptr[source], indptr[source + 1] - indptr[source]
+        firsts[row], lengths[row] = indptr[source], indptr[source + 1] - indptr[source]
+    for row in range(count):
+        if row + LOOK_AHEAD < count:
+            first = firsts[row + LOOK_AHEAD]
+            for k in range(first, first + min(lengths[row + LOOK_AHEAD], 64) + 7, 8):
+                prefetch(indices + k)
+                prefetch(values + parts * k)
+        first, length = firsts[row], lengths[row]
         at, stride = places[row].first, places[row].stride
         for k in range(first, first + length):
             columns[at] = column = indices[k]
@@ -224,6 +245,7 @@ cdef void fill_tile(
     if job.order:
         for at in range(start):
             columns[at] = job.position[columns[at]]
+    mark_consecutive(stored, start)
     for at in range(start):
         low, high = min(low, columns[at]), max(high, columns[at])
     stored.narrow = 0 <= high - low <= UINT16_MAX

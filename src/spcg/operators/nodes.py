@@ -4,6 +4,8 @@ The unknowns of a node have the same neighbours. Rollers and planes of symmetry 
 and a node then keeps an empty slot, so that every block has the same shape.
 """
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -41,11 +43,9 @@ class Nodes:
         self.ordering = None if is_given else Ordering(order, position, len(order) - 1)
         self.is_consecutive = is_given and not len(self.empty)
 
-    def blocks(
-        self, matrix: Csr, dtype: np.dtype, threads: int, *, is_lower: bool = False
-    ) -> tuple[NDArray, NDArray, NDArray]:
+    def blocks(self, matrix: Csr, dtype: np.dtype, threads: int) -> tuple[NDArray, ...]:
         """The matrix in blocks: see `block_rows`."""
-        return block_rows(matrix, self.rows, self.slots, dtype, is_lower, threads)
+        return block_rows(matrix, self.rows, self.slots, dtype, False, threads)
 
     def in_slots(self, table: NDArray) -> NDArray:
         """A table with a row for each unknown, as one with a row for each slot."""
@@ -149,25 +149,35 @@ def _of_graph(matrix: Csr, threads: int) -> Nodes | None:
     is_coupled = np.diff(graph.starts) > 0
     if unknowns < 2 or counts[unknowns] < LEAST_WHOLE * np.count_nonzero(is_coupled):
         return None
-    # A larger group is several nodes of one element. Its rows are dealt out node by node if they
-    # are consecutive, and otherwise component by component.
+    rows = _dealt_out(graph, unknowns)
+    rows = _with_components(matrix, rows, np.repeat(weights != unknowns, -(-weights // unknowns)))
+    # A numbering that is local already may follow a grid, which gives the best aggregates.
+    firsts = reduce(np.minimum, rows.view(np.uint32).T)  # as such, −1 is the greatest
+    is_first, numbers = np.zeros(matrix.rows, bool), np.empty(matrix.rows + 1, np.int32)
+    is_first[firsts] = True
+    places = np.cumsum(is_first, dtype=np.int32)[firsts] - 1
+    numbers[rows] = unknowns * places[:, None]
+    return Nodes(rows if is_scattered(matrix, numbers) else rows[np.argsort(places)])
+
+
+def _dealt_out(graph: Graph, unknowns: int) -> NDArray:
+    """The rows of each node. A group of more than `unknowns` is several nodes of one element.
+
+    Its rows are dealt out node by node if they are consecutive, and otherwise by component.
+    """
+    weights, members, starts = graph.weights, graph.members, graph.member_starts
     pieces = -(-weights // unknowns)
-    firsts, lasts = (
-        graph.members[graph.member_starts[:-1]],
-        graph.members[graph.member_starts[1:] - 1],
-    )
-    group = np.repeat(np.arange(graph.size), weights)
-    place = np.arange(matrix.rows) - graph.member_starts[group]
-    is_spread = (lasts - firsts >= weights)[group]
+    first_nodes, is_whole = np.cumsum(pieces) - pieces, weights == unknowns
+    rows = np.full((int(pieces.sum()), unknowns), -1, np.int32)
+    rows[first_nodes[is_whole]] = members[np.repeat(is_whole, weights)].reshape(-1, unknowns)
+    others = np.flatnonzero(~is_whole)
+    group = np.repeat(others, weights[others])
+    place = np.arange(len(group)) - np.searchsorted(group, group)
+    is_spread = members[starts[group + 1] - 1] - members[starts[group]] >= weights[group]
     node = np.where(is_spread, place % pieces[group], place // unknowns)
     component = np.where(is_spread, place // pieces[group], place % unknowns)
-    rows = np.full((int(pieces.sum()), unknowns), -1, np.int32)
-    rows[(np.cumsum(pieces) - pieces)[group] + node, component] = graph.members
-    rows = _with_components(matrix, rows, np.repeat(weights != unknowns, pieces))
-    # A numbering that is local already may follow a grid, which gives the best aggregates.
-    return Nodes(
-        rows if is_scattered(matrix) else rows[np.argsort(np.repeat(firsts, pieces), kind="stable")]
-    )
+    rows[first_nodes[group] + node, component] = members[starts[group] + place]
+    return rows
 
 
 def _components_of(rows: NDArray, size: int) -> NDArray:

@@ -205,9 +205,9 @@ class SparseOperator(Operator):
         return _passes.diagonal(self.csr, self.threads)
 
     def statistics(self, rounding: float) -> RowStatistics:
-        """One pass over the rows, which spares `diagonal` its own."""
+        """One pass over the rows, which spares `diagonal` and the storages their own."""
         statistics = RowStatistics(self.csr, rounding, self.threads)
-        self.diagonal = statistics.diagonal
+        self.diagonal, self._tuner.skew = statistics.diagonal, statistics.skew
         return statistics
 
     @cached_property

@@ -9,12 +9,14 @@ import numpy as np
 from spcg._kernels import Csr, Kernel
 from spcg.operators._column_blocked import as_column_blocked
 from spcg.operators._dia import as_dia
+from spcg.operators._nodes import block_rows
 from spcg.operators._ordering import Ordering, breadth_first, is_scattered
 from spcg.operators._row_statistics import RowStatistics
 from spcg.operators._sliced_ell import as_sliced_ell
-from spcg.operators._symmetric_blocks import SymmetricBlocks, as_symmetric_blocks, block_fill
+from spcg.operators._symmetric_blocks import as_symmetric_blocks
 from spcg.operators.adapters import Action
 from spcg.operators.nodes import Nodes, find_nodes
+from spcg.operators.sampling import sample_entries
 
 # The products after which each conversion has paid for itself.
 REPAYS_DIAGONALS = 4
@@ -24,14 +26,24 @@ REPAYS_REORDERING = 20
 LEAST_TOTAL_WORK = 400_000
 # A longer x outgrows a core's own cache, and reading it at random is then worth avoiding.
 PANELLED_BYTES = 1_000_000
-# A place in a block costs this much of an entry of a diagonal. With more places than the second
-# figure for each entry, slices are faster.
-BLOCK_COST, MOST_BLOCK_FILL = 0.7, 1.7
+# What a place in a block of each size costs, and an entry in slices, where one of a diagonal costs 1.
+BLOCK_COSTS, SLICED_COST = {3: 0.7, 2: 0.85}, 1.25
+SAMPLED_NODES = 32
 # The search for nodes takes a few milliseconds. It is not made for a storage of fewer entries,
-# or of fewer a row than a solid has.
-LEAST_NODAL_ENTRIES, LEAST_NODAL_ROW = 200_000, 12
-# One triangle stands for both if they differ by no more than so many roundings, on the whole.
-SYMMETRY_ROUNDINGS = 16
+# or of fewer a row than a plane solid has.
+LEAST_NODAL_ENTRIES, LEAST_NODAL_ROW = 200_000, 10
+# `RowStatistics.skew` up to this is rounding, in double and in single precision.
+DOUBLE_SKEW, SINGLE_SKEW = 1e-12, 1e-6
+
+
+def block_fill(matrix: Csr, size: int) -> float:
+    """Places in blocks for each entry, by a sample; infinite if there can be no such blocks."""
+    rows = matrix.rows
+    if matrix.dtype.kind == "c" or rows % size or not 0 < rows == matrix.columns < 2**31:
+        return math.inf
+    _, nodes, places = sample_entries(SAMPLED_NODES, matrix.indptr[::size])
+    keys = np.sort(nodes * rows + matrix.indices[places] // size)
+    return size**2 * (1 + np.count_nonzero(np.diff(keys))) / len(keys) if len(keys) else math.inf
 
 
 def fastest_kernel(matrix: Csr, threads: int) -> Kernel:
@@ -54,8 +66,18 @@ class Tuner:
         return is_scattered(self.matrix)
 
     @cached_property
-    def _block_fill(self) -> float:
-        return block_fill(self.matrix)
+    def _given_blocks(self) -> tuple[float, int]:
+        """The cost of an entry in the best blocks of consecutive rows, and their size."""
+        return min((cost * block_fill(self.matrix, k), k) for k, cost in BLOCK_COSTS.items())
+
+    @cached_property
+    def skew(self) -> float:
+        """How far the matrix is from symmetric: see `RowStatistics`."""
+        return RowStatistics(self.matrix, 0, self.threads).skew
+
+    def _is_symmetric(self) -> bool:
+        """Whether one triangle may stand for both."""
+        return self.skew <= (SINGLE_SKEW if self.matrix.dtype.char in "fF" else DOUBLE_SKEW)
 
     @cached_property
     def ordering(self) -> Ordering | None:
@@ -76,7 +98,7 @@ class Tuner:
 
     def _convert(self, products: float) -> Action:
         if products >= REPAYS_DIAGONALS and not self._tried_diagonals:
-            if diagonals := self._as_dia():
+            if diagonals := self._as_dia(min(self._given_blocks[0], SLICED_COST)):
                 self.current, self.is_settled = Action(diagonals), True
                 return self.current
             self._tried_diagonals = True
@@ -84,37 +106,37 @@ class Tuner:
             self.current, self.is_settled = self._as_blocks() or self._for_any_pattern(), True
         return self.current
 
-    def _as_dia(self) -> Kernel | None:
-        if self._block_fill > MOST_BLOCK_FILL:
-            return as_dia(self.matrix, self.threads)
-        return as_dia(self.matrix, self.threads, rival=BLOCK_COST * self._block_fill)
+    def _as_dia(self, rival: float) -> Kernel | None:
+        return as_dia(self.matrix, self.threads, rival, self._is_symmetric)
 
     def _as_blocks(self) -> Action | None:
         """In the user's order if that is by nodes and local, and otherwise in that of the nodes."""
-        if self._is_scattered and (action := self._as_nodal_blocks()):
+        matrix, (cost, size) = self.matrix, self._given_blocks
+        is_large = len(matrix.data) >= max(LEAST_NODAL_ENTRIES, LEAST_NODAL_ROW * matrix.rows)
+        may_renumber = is_large and (self._is_scattered or cost > SLICED_COST)
+        if may_renumber and self.nodes and (action := self._by_nodes(self.nodes)):
             return action
-        if self._block_fill <= MOST_BLOCK_FILL:
-            blocks = as_symmetric_blocks(self.matrix, self.threads, MOST_BLOCK_FILL)
-            if kernel := blocks or as_dia(self.matrix, self.threads):  # now that it has no rival
-                return Action(kernel)
-        return None if self._is_scattered else self._as_nodal_blocks()
+        if cost > SLICED_COST:
+            return None
+        if action := self._by_nodes(Nodes(np.arange(matrix.rows, dtype="i4").reshape(-1, size))):
+            return action
+        diagonals = self._as_dia(SLICED_COST)  # now that it has no other rival
+        return diagonals and Action(diagonals)
 
-    def _as_nodal_blocks(self) -> Action | None:
-        matrix, entries = self.matrix, len(self.matrix.data)
-        if entries < max(LEAST_NODAL_ENTRIES, LEAST_NODAL_ROW * matrix.rows):
+    def _by_nodes(self, nodes: Nodes) -> Action | None:
+        """A node of four or six unknowns counts as two."""
+        matrix, threads = self.matrix, self.threads
+        size = next((size for size in BLOCK_COSTS if nodes.unknowns % size == 0), None)
+        if size is None or not self._is_symmetric():
             return None
-        if self.nodes is None or self.nodes.unknowns != 3:
+        rows = nodes.rows.reshape(-1, size)
+        values, columns, starts = block_rows(matrix, rows, nodes.slots, matrix.dtype, True, threads)
+        places = size**2 * (2 * len(columns) - len(rows))
+        if BLOCK_COSTS[size] * places > SLICED_COST * len(matrix.data):
             return None
-        skew = RowStatistics(matrix, 0, self.threads).skew
-        if not skew <= SYMMETRY_ROUNDINGS * np.finfo(matrix.dtype).eps:
-            return None
-        values, columns, starts = self.nodes.blocks(
-            matrix, matrix.dtype, self.threads, is_lower=True
+        return nodes.action(
+            as_symmetric_blocks(values, columns, starts, size, matrix.work, threads)
         )
-        if 9 * (2 * len(columns) - len(self.nodes.rows)) > MOST_BLOCK_FILL * entries:
-            return None
-        blocks = SymmetricBlocks.of_lower(values, columns, starts, matrix.work, self.threads)
-        return self.nodes.action(blocks)
 
     def _for_any_pattern(self) -> Action:
         is_long = self.matrix.columns * self.matrix.dtype.itemsize > PANELLED_BYTES
