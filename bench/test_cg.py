@@ -1,10 +1,12 @@
 """Plain `cg(A, b, rtol=1e-8, maxiter=300)`, set-up included, against SciPy, PETSc and Eigen."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+from race import load
 
 import spcg
 from figures import Ratio, Seconds, Table
@@ -15,6 +17,7 @@ SETTINGS = {"rtol": 1e-8, "maxiter": 300}
 
 TIMES = Table("Plain CG: time for 300 steps, or to a residual of 1e-8")
 LEAD = Table("Plain CG: the peer's time over spcg's")
+APPLIED = Table("Plain CG on systems from applications, 300 steps")
 SMALL = Table("Plain CG on small systems: time for a call", "unknowns")
 
 
@@ -73,6 +76,27 @@ def test_large(race, workload):
         value = laps[name].value
         residual = value["residual"] if name == "PETSc" else workload.residual(value)
         assert reached / 10 < residual < 10 * reached, name
+
+
+def test_application(race, application):
+    (name, path), settings = application, {"rtol": 0, "maxiter": 300}
+    A, b = load(path)
+    contenders = {"spcg": lambda: spcg.cg(A, b, **settings)[0]}
+    contenders |= blas.both_ways("SciPy", lambda: scipy.sparse.linalg.cg(A, b, **settings)[0])
+    try:
+        petsc.find()
+        system = SimpleNamespace(path=path, b=b, unknowns_per_node=1)
+        contenders["PETSc"] = partial(petsc.cg, system, **settings)
+    except Unavailable as reason:
+        APPLIED.note(str(reason))
+    laps = race(contenders)
+    laps["SciPy"], ours = blas.faster_way("SciPy", laps), laps["spcg"]
+    leads = {p: Ratio(laps[p].seconds / ours.seconds) for p in ("SciPy", "PETSc") if p in laps}
+    APPLIED.add(name, {"spcg": Seconds(ours.seconds)} | leads)
+
+    # CG minimises this energy, which unlike the residual falls steadily.
+    mine, theirs = (x @ (A @ x) / 2 - b @ x for x in (ours.value, laps["SciPy"].value))
+    assert mine <= theirs / 2
 
 
 @pytest.mark.parametrize("side", [10, 32, 100])

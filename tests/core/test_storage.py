@@ -207,7 +207,7 @@ def test_blocks_are_declined_where_they_would_be_mostly_empty():
 @pytest.mark.parametrize("is_shuffled", [False, True])
 @pytest.mark.parametrize(("unknowns", "size"), [(2, 2), (4, 2), (6, 3)])
 def test_nodes_of_other_sizes_are_stored_by_blocks(unknowns, size, is_shuffled):
-    coupling, mesh = noise(unknowns, unknowns), shuffled(rough_grid(60) @ rough_grid(60))
+    coupling, mesh = noise(unknowns, unknowns), shuffled(rough_grid(70) @ rough_grid(70))
     A = sp.csr_array(sp.kron(mesh + mesh.T, coupling + coupling.T))
     A = shuffled(A) if is_shuffled else A
     action = as_operator(A).storage()

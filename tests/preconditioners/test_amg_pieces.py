@@ -185,7 +185,7 @@ def test_the_smoother_damps_the_whole_spectrum(A, degree):
 
 def test_a_cycle_on_symmetric_blocks_is_the_cycle_on_tiles():
     A, nudged = solid(45), solid(45)
-    nudged.data[-9] = np.nextafter(nudged.data[-9], 0)  # so that it is not exactly symmetric
+    nudged.data[-9] *= 1 + 3e-8  # so that it is not symmetric to rounding
     on_blocks, on_tiles = AMG(A), AMG(nudged)
     assert isinstance(on_blocks._hierarchy.levels[0].A, SymmetricBlocks)
     assert isinstance(on_tiles._hierarchy.levels[0].A, Matrix)

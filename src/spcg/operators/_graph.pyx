@@ -38,7 +38,6 @@ ctypedef struct PatternJob:
     Py_ssize_t rows
     uint64_t* hashes  # of each row's columns, its own always among them
     uint64_t* skews   # by member; their sum is zero if the pattern is symmetric
-    int32_t* leaders  # for each row, the first with its pattern
 
 
 cdef void hash_rows(
@@ -52,6 +51,7 @@ cdef void hash_rows(
     ):
         own, sum_f, sum_g = scrambled(row), 0, 0
         for at in range(indptr[row], indptr[row + 1]):
+            prefetch(indices + at + 512)
             f = scrambled(indices[at]) * (indices[at] != row)
             sum_f += f
             sum_g += f << 32 | f >> 32
@@ -60,31 +60,29 @@ cdef void hash_rows(
     job.skews[member] = skew
 
 
-cdef void find_leaders(
-    PatternJob* job, const index_t* indices, const index_t* indptr, int member, int members
-) noexcept nogil:
-    """Rows with the same pattern are neighbours, so each looks only among its own."""
-    cdef Py_ssize_t row, at, leader
-    for row in range(
-        share_start(job.rows, member, members), share_start(job.rows, member + 1, members)
-    ):
-        leader = row
-        for at in range(indptr[row], indptr[row + 1]):
-            if indices[at] < leader and job.hashes[indices[at]] == job.hashes[row]:
-                leader = min(leader, indices[at])
-        job.leaders[row] = leader
-
-
 cdef void pattern_share(void* argument, int member, int members) noexcept nogil:
     cdef PatternJob* job = <PatternJob*>argument
-    if job.leaders and job.is_wide:
-        find_leaders(job, <int64_t*>job.indices, <int64_t*>job.indptr, member, members)
-    elif job.leaders:
-        find_leaders(job, <int32_t*>job.indices, <int32_t*>job.indptr, member, members)
-    elif job.is_wide:
+    if job.is_wide:
         hash_rows(job, <int64_t*>job.indices, <int64_t*>job.indptr, member, members)
     else:
         hash_rows(job, <int32_t*>job.indices, <int32_t*>job.indptr, member, members)
+
+
+cdef void find_leaders(
+    const uint64_t* hashes, Py_ssize_t rows, int32_t* table, uint64_t mask, int32_t* leaders
+) noexcept nogil:
+    """By open addressing. A cell has 1 + the first row with some hash, or 0."""
+    cdef Py_ssize_t row
+    cdef uint64_t cell
+    for row in range(rows):
+        prefetch(table + (hashes[min(row + 4 * LOOK_AHEAD, rows - 1)] & mask))
+        prefetch(hashes + table[hashes[min(row + 2 * LOOK_AHEAD, rows - 1)] & mask])
+        cell = hashes[row] & mask
+        while table[cell] and hashes[table[cell] - 1] != hashes[row]:
+            cell = (cell + 1) & mask
+        if not table[cell]:
+            table[cell] = row + 1
+        leaders[row] = table[cell] - 1
 
 
 cdef object leaders_of(indices, indptr, int threads):
@@ -95,7 +93,7 @@ cdef object leaders_of(indices, indptr, int threads):
     leaders = np.empty(rows, np.int32)
     cdef PatternJob job = PatternJob(
         address(indices), address(indptr), indices.itemsize == 8, rows,
-        <uint64_t*>address(hashes), <uint64_t*>address(skews), NULL,
+        <uint64_t*>address(hashes), <uint64_t*>address(skews),
     )
     cdef uint64_t skew = 0
     cdef int member
@@ -105,9 +103,10 @@ cdef object leaders_of(indices, indptr, int threads):
             skew += job.skews[member]
     if skew:
         return None
-    job.leaders = <int32_t*>address(leaders)
+    cdef int32_t[::1] table = np.zeros(2 << int(rows).bit_length(), np.int32)
+    cdef int32_t* found = <int32_t*>address(leaders)
     with nogil:
-        run_team(pattern_share, &job, threads)
+        find_leaders(job.hashes, rows, &table[0], len(table) - 1, found)
     return leaders
 
 

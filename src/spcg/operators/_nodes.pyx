@@ -142,7 +142,11 @@ cdef inline void fill_blocks(
     cdef int32_t* cells = pattern.slots  # each becomes its place in the first rows of the blocks
     cdef const int32_t* taken = pattern.taken
     cdef const real_t* row
-    cdef char* into
+    cdef Py_ssize_t block_bytes = k * k * job.value_size
+    cdef char* into = <char*>job.values + start * block_bytes
+    memset(into, 0, pattern.count * block_bytes)
+    for at in range(0, pattern.count * block_bytes, 64):
+        prefetch(into + at + 4096)
     sort(pattern.listed, pattern.count if job.is_lower else 0)
     for at in range(pattern.count):
         job.columns[start + at], pattern.places[pattern.listed[at]] = pattern.listed[at], at + 1
@@ -151,13 +155,13 @@ cdef inline void fill_blocks(
         cells[at] += ((pattern.places[other] - 1) * k - other) * k
     for component in range(k):
         row = entries + indptr[max(job.rows[node * k + component], 0)]
-        into = <char*>job.values + (start * k + component) * k * job.value_size
         if job.value_size == sizeof(double):
             for at in range(pattern.firsts[component], pattern.ends[component]):
                 (<double*>into)[cells[at]] += row[taken[at]]
         else:
             for at in range(pattern.firsts[component], pattern.ends[component]):
                 (<float*>into)[cells[at]] += <float>row[taken[at]]
+        into += k * job.value_size
 
 
 cdef void make_blocks(
@@ -238,7 +242,8 @@ def block_rows(Csr matrix, rows, slots, dtype, bint is_lower, int threads):
     with nogil:
         run_team(block_share, &job, threads)
     np.cumsum(starts, out=starts)
-    values, columns = np.zeros(k * k * starts[nodes] + 1, dtype), np.empty(starts[nodes], np.int32)
+    values, columns = np.empty(k * k * starts[nodes] + 1, dtype), np.empty(starts[nodes], np.int32)
+    values[len(values) - 1] = 0
     job.values, job.columns = address(values), <int32_t*>address(columns)
     with nogil:
         run_team(block_share, &job, threads)

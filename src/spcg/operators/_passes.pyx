@@ -5,7 +5,7 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t
 
 from spcg._kernels cimport (
-    LANES, TILE, Csr, CsrRows, address, index_t, real_t, row_product, tile_end,
+    LANES, TILE, Csr, CsrRows, address, index_t, prefetch, real_t, row_product, tile_end,
 )
 from spcg._team cimport run_team, share_start, team_size
 
@@ -33,6 +33,8 @@ cdef void scan_rows(
         if indptr[row] == indptr[row + 1]:
             continue
         low = high = indices[indptr[row]]
+        for at in range(indptr[row], indptr[row + 1], 16):
+            prefetch(indices + at + 512)
         for at in range(indptr[row] + 1, indptr[row + 1]):
             low, high = min(low, indices[at]), max(high, indices[at])
         if low < 0 or high >= job.columns:

@@ -3,8 +3,8 @@
 Within a tile the rows are sorted by length, so little is padding and the loops end where the
 processor expects. A tile whose columns lie close together stores them as 16-bit offsets. A row
 that is far longer than the next ones, as a graph's hub is, has a slice to itself and runs across
-its lanes. The length of such a slice is stored negated. A slice whose lanes read consecutive columns,
-as on a grid with holes or complex entries, loads x by whole vectors.
+its lanes. The length of such a slice is stored negated. A slice whose lanes read consecutive
+columns, as on a grid with holes or with complex entries, loads x by whole vectors.
 """
 
 import numpy as np
@@ -224,6 +224,10 @@ cdef void fill_tile(
     for row in range(count):  # in a loop of their own, the misses of the cache overlap
         source = source_row(job, tile * TILE + stored.rows[row])
         firsts[row], lengths[row] = indptr[source], indptr[source + 1] - indptr[source]
+        start += places[row].room
+    # Written in order, the tile comes into the cache far sooner than it would lane by lane.
+    memset(into, 0, parts * start * sizeof(real_t))
+    memset(columns, 0, start * sizeof(int32_t))
     for row in range(count):
         if row + LOOK_AHEAD < count:
             first = firsts[row + LOOK_AHEAD]
@@ -241,7 +245,6 @@ cdef void fill_tile(
         for _ in range(length, places[row].room):
             columns[at] = column  # its value is already zero
             at += stride
-        start += places[row].room
     if job.order:
         for at in range(start):
             columns[at] = job.position[columns[at]]
@@ -320,7 +323,7 @@ def as_sliced_ell(Csr source, int threads, ordering=None):
             break
     else:
         return None
-    values = aligned(before[tiles], source.dtype, True)
+    values = aligned(before[tiles], source.dtype)
     columns = aligned(before[tiles], np.dtype(np.int32))
     cdef char* first_value = <char*>address(values)
     cdef int32_t* first_column = <int32_t*>address(columns)

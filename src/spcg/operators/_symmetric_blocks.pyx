@@ -23,7 +23,7 @@ cdef class SymmetricBlocks(Kernel):
     """A real symmetric matrix stored by blocks. `as_symmetric_blocks` makes one.
 
     `lower` has the values, first columns and row pointers of the lower triangle. `beyond` has, for
-    each node, the blocks in its column that belong to a later share. `first_node` begins each share.
+    each node, the blocks in its column that lie in a later share. `first_node` begins each share.
     """
 
     cdef readonly Py_ssize_t nbytes

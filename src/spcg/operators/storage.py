@@ -134,9 +134,8 @@ class Tuner:
         places = size**2 * (2 * len(columns) - len(rows))
         if BLOCK_COSTS[size] * places > SLICED_COST * len(matrix.data):
             return None
-        return nodes.action(
-            as_symmetric_blocks(values, columns, starts, size, matrix.work, threads)
-        )
+        blocks = as_symmetric_blocks(values, columns, starts, size, matrix.work, threads)
+        return nodes.action(blocks)
 
     def _for_any_pattern(self) -> Action:
         is_long = self.matrix.columns * self.matrix.dtype.itemsize > PANELLED_BYTES
