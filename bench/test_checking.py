@@ -8,13 +8,13 @@ from race import load
 import spcg
 from figures import Ratio, Seconds, Table
 from spcg.krylov.seed import GalerkinProjection
-from spcg.linear import setup, solve, verdict
+from spcg.linear import analysis, direct_step, setup, verdict
 
 STAGES = {
-    "analysis": (setup, "analyse"),
-    "evidence": (verdict, "_evidence"),
-    "estimate": (verdict, "estimate_error"),
-    "direct step": (solve, "direct_step"),  # of which the first application is the solve itself
+    (setup, "analyse"): "analysis",
+    (verdict, "_evidence"): "evidence",
+    (verdict, "estimate_error"): "estimate",
+    (direct_step, "error_of"): "estimate",
 }
 TABLE = Table("Time spent on checks in solve(A, b)")
 
@@ -35,7 +35,7 @@ def test_application(application, monkeypatch):
 
 
 def measure(name, A, b, monkeypatch):
-    seconds = dict.fromkeys(STAGES, 0.0)
+    seconds = dict.fromkeys(STAGES.values(), 0.0)
 
     def timed(stage, function):
         def call(*arguments, **options):
@@ -46,8 +46,18 @@ def measure(name, A, b, monkeypatch):
 
         return call
 
-    for stage, (module, function) in STAGES.items():
+    for (module, function), stage in STAGES.items():
         monkeypatch.setattr(module, function, timed(stage, getattr(module, function)))
+    # The order of a scattered matrix is needed with or without the analysis, which asks first.
+    connected = analysis._is_connected
+
+    def is_connected(operator):
+        seconds["analysis"] += time.perf_counter()
+        _ = operator.ordering
+        seconds["analysis"] -= time.perf_counter()
+        return connected(operator)
+
+    monkeypatch.setattr(analysis, "_is_connected", is_connected)
     # The projection's own work is what its steps take beyond those of the run.
     step = timed("evidence", GalerkinProjection.take_step)
 
@@ -70,5 +80,14 @@ def measure(name, A, b, monkeypatch):
     total = result.setup_seconds + result.solve_seconds
     cells = {stage: Seconds(spent) for stage, spent in seconds.items()}
     ratio = Ratio(total / (total - sum(seconds.values())))
-    TABLE.add(name, {"whole": Seconds(total), **cells, "with over without": ratio})
+    TABLE.add(
+        name,
+        {
+            "route": result.preconditioner,
+            "steps": result.iterations,
+            "whole": Seconds(total),
+            **cells,
+            "with over without": ratio,
+        },
+    )
     assert result.converged

@@ -37,6 +37,17 @@ def test_a_weak_contact_that_the_coarse_levels_resolve_needs_no_probe(probes):
     assert error(result.x, np.ones(SIDE**2)) < 1e-3
 
 
+@pytest.mark.parametrize("frustrated", [0, 1])
+def test_the_coarse_levels_are_evidence_only_if_a_change_of_signs_undoes_all(probes, frustrated):
+    signs = np.sign(noise(SIDE**2))
+    A = sp.csr_array(sp.diags_array(signs) @ with_an_island(1e-10) @ sp.diags_array(signs))
+    if frustrated:
+        A[0, 1] = A[1, 0] = -A[0, 1]
+    result = quietly(A, A @ signs, M="amg")
+    assert len(probes) == frustrated
+    assert error(result.x, signs) < 1e-3
+
+
 def test_a_contact_that_is_lost_in_rounding_is_probed_for(probes):
     quietly(with_an_island(1e-15), np.arange(SIDE**2) < SIDE, M="amg")
     assert probes
@@ -66,11 +77,23 @@ def test_the_probe_gains_from_the_directions_of_the_solve(monkeypatch):
     A = gallery.elasticity(16)
     b = noise(A.shape[0])
     seeded = probed(monkeypatch, A, b, M="amg")
-    monkeypatch.setattr(setup, "MIN_PROJECTED_WORK", np.inf)
+    monkeypatch.setattr(setup, "MIN_PROJECTED_WORK", {"amg": np.inf})
     alone = probed(monkeypatch, A, b, M="amg")
     assert seeded.steps < 0.8 * alone.steps
     assert seeded.least == pytest.approx(alone.least, rel=0.2)
     assert seeded.noise_gain == pytest.approx(alone.noise_gain, rel=0.01)
+
+
+def test_a_positive_probe_gains_from_the_directions_of_jacobi(monkeypatch):
+    A = sp.csr_array(gallery.graph_laplacian(10_000))
+    A = sp.csr_array((A - sp.diags_array(A.sum(axis=1)))[:-1, :-1])
+    b = noise(A.shape[0])
+    monkeypatch.setattr(setup, "MIN_PROJECTED_WORK", {"jacobi": 0})
+    seeded = probed(monkeypatch, A, b)
+    monkeypatch.setattr(setup, "MIN_PROJECTED_WORK", {"jacobi": np.inf})
+    alone = probed(monkeypatch, A, b)
+    assert seeded.steps < 0.5 * alone.steps
+    assert seeded.least == pytest.approx(alone.least, rel=0.1)
 
 
 def test_a_nearly_constant_mode_is_found_without_steps(monkeypatch):

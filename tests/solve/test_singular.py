@@ -1,5 +1,7 @@
 """Singular systems, against the pseudo-inverse."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -179,3 +181,25 @@ def test_a_rounding_floor_above_the_default_tolerance_is_reached(seed):
     result = spcg.solve(A, b - b.mean(), M="cholesky")
     assert result.converged
     assert result.residual < 1e-6
+
+
+@pytest.mark.parametrize("M", ["auto", "amg", "jacobi", "ichol"])
+def test_a_hinge_is_called_singular_and_its_far_end_is_named(M):
+    """A plane truss that is pinned at one corner turns about it."""
+    points = np.indices((40, 12)).reshape(2, -1).T.astype(float)
+    i, j = np.nonzero(np.triu(np.linalg.norm(points[:, None] - points, axis=2) < 1.5, 1))
+    along, bars = points[j] - points[i], np.repeat(np.arange(len(i)), 4)
+    columns = np.column_stack([2 * i, 2 * i + 1, 2 * j, 2 * j + 1]).ravel()
+    strains = sp.csr_array((np.hstack([-along, along]).ravel() / 3, (bars, columns)))[:, 2:]
+    result = failing(sp.csr_array(strains.T @ strains), noise(strains.shape[1]), M=M)
+    assert result.status == "inconsistent"
+    named = re.search(r"unknowns (\d+), (\d+), (\d+)", result.message).groups()
+    assert [points[(int(row) + 2) // 2, 0] for row in named] == [39] * 3
+
+
+@pytest.mark.parametrize("name", ["AMG", "IncompleteCholesky", "Cholesky", "SSOR"])
+def test_a_preconditioner_of_a_negative_matrix_is_that_of_its_negative(name):
+    A, b, kind = grid(40), noise(1600), getattr(spcg.preconditioners, name)
+    positive, negative = (spcg.solve(sign * A, b, M=kind(sign * A)) for sign in (1, -1))
+    assert negative.iterations == positive.iterations
+    assert error(-negative.x, positive.x) < 1e-10

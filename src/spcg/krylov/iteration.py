@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg.krylov._recurrence import ConjugateGradient, FlexibleConjugateGradient, Halt, Record
+from spcg.krylov._recurrence import FlexibleConjugateGradient, Halt, Record
 from spcg.krylov.breakdown import BreakdownMonitor, review_interval
 from spcg.krylov.run import KrylovRun, Method
 from spcg.krylov.seed import GalerkinProjection
@@ -46,7 +46,7 @@ class Iteration:
 
     `x` and `residual` always belong together: the residual is the true one, relative to ‖b‖.
     `method` replaces CG, and is not monitored for stalls. With `definite`, pᵀAp ≤ 0 ends a run
-    and p becomes the `certificate`. A `projection` follows the steps with AMG, which dwarf its own.
+    and p becomes the `certificate`. A `projection` may follow the steps.
     """
 
     def __init__(
@@ -65,6 +65,7 @@ class Iteration:
         self._callback, self._definite, self.projection = callback, definite, projection
         self.run: KrylovRun | None = None
         self.certificate: NDArray | None = None
+        self.null_vector: NDArray | None = None  # an iterate that has grown into one
         self._x = None if x0 is None or system.is_homogeneous else system.in_range(x0.copy())
         self.is_warm = x0 is not None
         self._r: NDArray | None = None
@@ -261,10 +262,9 @@ class Iteration:
         # A product in Python may take any time, so progress is then shown at every step.
         burst = 1 if self._callback or (is_opaque and (progress.get() or monitor.get())) else last
         recurrence.aim(target)
-        is_followed = self.preconditioning.name == "amg" and type(recurrence) is ConjugateGradient
         is_running = True
         while is_running and not breakdown and (before := recurrence.steps) < last:
-            if self.projection and is_followed:
+            if self.projection and self.projection.follows(run):
                 is_running = self.projection.take_step(run)
             else:
                 is_running = run.take_steps(min(burst, last - before, self._next_review - before))
@@ -278,6 +278,8 @@ class Iteration:
         if recurrence.halted() == Halt.CURVATURE:
             self.certificate = run.in_users_order(recurrence.p).copy()
         self.confirm()
+        if breakdown == Status.INCONSISTENT:
+            self.null_vector = self._x
         breakdown = breakdown or STATUS_OF_HALT.get(recurrence.halted())
         return breakdown or (None if math.isfinite(self.residual) else Status.NON_FINITE)
 

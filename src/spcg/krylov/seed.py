@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from numpy.typing import NDArray
 
-from spcg.krylov._recurrence import Record
+from spcg.krylov._recurrence import ConjugateGradient, Record
 from spcg.krylov.run import KrylovRun
 from spcg.operators._ordering import Ordering
 from spcg.operators.adapters import reorder
@@ -16,15 +16,19 @@ from spcg.preconditioners.resolve import Preconditioning
 
 
 class GalerkinProjection:
-    """An x for Ax = f, and its residual r. `make_f` is called for each new preconditioner."""
+    """An x for Ax = f, and its residual r. It follows runs whose M has a certain name."""
 
-    def __init__(self, make_f: Callable[[], NDArray]) -> None:
-        self._make_f = make_f
+    def __init__(self, make_f: Callable[[], NDArray], name: str) -> None:
+        self._make_f, self._name = make_f, name
         self.preconditioning: Preconditioning | None = None
         self._ordering: Ordering | None = None
 
+    def follows(self, run: KrylovRun) -> bool:
+        """Whether that run's steps are to be taken through `take_step`."""
+        return run.preconditioning.name == self._name and type(run.recurrence) is ConjugateGradient
+
     def take_step(self, run: KrylovRun) -> bool:
-        """One step of the run, whose q must be Ap after it. Say whether more could follow."""
+        """One step of the run, which leaves Ap in q. Say whether more could follow."""
         cg, space = run.recurrence, run.space
         if self.preconditioning is not run.preconditioning:
             self._x, self._r, self._p = space.zeros(), self._make_f(), space.empty()

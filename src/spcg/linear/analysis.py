@@ -15,7 +15,7 @@ from spcg.linear import events
 from spcg.linear.nullspace import Components, Nullspace, grounded
 from spcg.operators._row_statistics import RowStatistics, Trait, floating_components
 from spcg.operators.operator import Operator, SparseOperator
-from spcg.operators.probes import product, random_vector, row_scales
+from spcg.operators.probes import EPSILON, product, random_vector, row_scales
 from spcg.operators.storage import DOUBLE_SKEW, SINGLE_SKEW
 from spcg.operators.symmetry import Asymmetry, estimate_asymmetry, find_asymmetry
 
@@ -54,6 +54,11 @@ class Facts(NamedTuple):
     def is_nullspace_known(self) -> bool:
         """Such an M-matrix has no null vector but the constants on its components."""
         return self.is_m_matrix and not self.operator.is_distributed
+
+    @property
+    def is_inverse_positive(self) -> bool:
+        """Whether A⁻¹, should A be definite, has no negative entry (Stieltjes)."""
+        return self.is_z_matrix and self.nullspace is None
 
     @property
     def is_dominant(self) -> bool:
@@ -96,6 +101,18 @@ def analyse(operator: Operator, null_vectors: NDArray | None, epsilon: float) ->
     if isinstance(matrix, SparseOperator):
         matrix = grounded(matrix, nullspace, 0 if facts.is_m_matrix else epsilon)
     return facts._replace(matrix=matrix, nullspace=nullspace)
+
+
+def is_m_matrix_under(facts: Facts, signs: NDArray | None) -> bool:
+    """Whether SᴴAS has the property `is_m_matrix`, for S = diag(signs)."""
+    if signs is None or not facts.operator.has_entries:
+        return False
+    A = facts.operator.entries("solve").csr
+    signs = signs.astype(A.dtype)
+    data = np.repeat(signs.conj(), np.diff(A.indptr)) * A.data * signs[A.indices]
+    turned = Csr(data, A.indices, A.indptr, (A.rows, A.columns))
+    rows = RowStatistics(turned, ROW_ROUNDING * EPSILON[A.dtype.char], facts.operator.threads)
+    return not (rows.has_positive_links or rows.has_negative_sums)
 
 
 def _from_products(operator: Operator, epsilon: float) -> Facts:
@@ -218,12 +235,18 @@ def _allowance(size: Any, epsilon: float) -> Any:
     return (COMPONENT_ROUNDING + ROW_ROUNDING / np.sqrt(np.maximum(size, 1))) * epsilon
 
 
+def _is_connected(operator: SparseOperator) -> bool:
+    """Whether the search that renumbers a scattered matrix has shown it to be in one piece."""
+    ordering = operator.ordering
+    return bool(ordering and ordering.is_connected and operator.csr.data.all())
+
+
 def _components(operator: Operator, rows: RowStatistics, epsilon: float) -> Components | None:
     """The connected components whose rows all sum to zero. Over ranks, only the whole is tried."""
     assert operator.local is not None
     matrix = operator.local.csr
     roots = np.zeros(0, np.intp)
-    if operator.is_distributed:
+    if operator.is_distributed or (rows.may_float and _is_connected(operator.local)):
         if not operator.total(np.count_nonzero(rows.traits & Trait.BALANCED == 0)):
             roots = np.ones(matrix.rows, np.intp)
     elif rows.may_float:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
+from spcg._kernels import Kernel
 from spcg.krylov.system import LinearSystem
 from spcg.linear.error import Estimate
 from spcg.linear.setup import EXACT, Setup
 from spcg.linear.tolerances import ERROR_MARGIN, Tolerances
-from spcg.operators.adapters import adapt
 from spcg.operators.probes import EPSILON
 
 SAFE_NORMS = 1e-100, 1e100  # between which no square of a residual underflows or overflows
@@ -33,16 +33,18 @@ def direct_step(
     is_plain = system.operator.scale == 1 and SAFE_NORMS[0] < size < SAFE_NORMS[1]
     if not (is_plain and setup.is_exact_in_double(M) and space.dtype.char in "dD"):
         return None
-    action = M.action(space.dtype)
-    assert action is not None
-    inverse = adapt(action, space.dtype, space.span, None)
+    inverse = M.kernel(space)
     x = inverse(system.b, space.threads, space.empty())
-    (r, residual), length = system.residual(x), space.norm(x)
+    residual, length = system.residual(x)[1], space.norm(x)
     if not (residual < 1 and SAFE_NORMS[0] < length < SAFE_NORMS[1]):
         return None
     if residual > tolerance:
         return DirectStep(x, residual)
-    # The rounded residual can vanish in the very rows that hold the error.
-    error = space.norm(inverse(system.exact_residual(x), space.threads, r)) / length
+    error = error_of(x, system, inverse) / length
     is_settled = error <= ERROR_MARGIN * tolerances.acceptable_error(0)
     return DirectStep(x, residual, Estimate(error, EPSILON["d"], EXACT) if is_settled else None)
+
+
+def error_of(x: NDArray, system: LinearSystem, inverse: Kernel) -> float:
+    """‖A⁻¹r‖ for the exact r. The rounded one can vanish in the very rows that hold the error."""
+    return system.space.norm(inverse(system.exact_residual(x), system.space.threads))

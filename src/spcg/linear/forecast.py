@@ -74,7 +74,10 @@ class Forecast:
         """The work to set up each approximate preconditioner, and to do all the solves with it."""
         step, solves = self.jacobi_step, self.solves
         if self._sample.usual_off_diagonal <= policy.DIFFUSION_RADIUS:
-            solve = policy.AMG_ON_DIFFUSION
+            # A row that sums to zero and does not dominate has positive links, and needs a probe.
+            is_dominant = self._sample.off_diagonal <= policy.DIFFUSION_RADIUS
+            has_links = self.has_zero_row_sums and not is_dominant
+            solve = policy.AMG_ON_MESHES if has_links else policy.AMG_ON_DIFFUSION
         elif self.has_zero_row_sums or self._is_high_order:
             solve = policy.AMG_ON_MESHES
         else:
@@ -118,12 +121,19 @@ class Forecast:
         return 8 * math.sqrt((1 + radius) / (1 - radius)) - 6 if radius < 1 else math.inf
 
     @cached_property
+    def _bandwidth(self) -> int | None:
+        """In the given order, or if that is wide then breadth first; None in a small world."""
+        matrix, front = self._local.csr, policy.SMALL_WORLD_FRONT
+        if self._operator.is_distributed:
+            return self._operator.shape[0]
+        is_narrow = matrix.bandwidth <= front * matrix.rows
+        order = self._local.ordering or (matrix if is_narrow else breadth_first(matrix, front))
+        return order and order.bandwidth
+
+    @property
     def is_small_world(self) -> bool:
         """Whether a few steps reach every row from any other."""
-        matrix, front = self._local.csr, policy.SMALL_WORLD_FRONT
-        if self._operator.is_distributed or matrix.bandwidth <= front * matrix.rows:
-            return False
-        return self._local.ordering is None and breadth_first(matrix, front) is None
+        return self._bandwidth is None
 
     @cached_property
     def least_jacobi_steps(self) -> float:
@@ -131,10 +141,8 @@ class Forecast:
         if not self.has_zero_row_sums:
             return 0.0
         # A mesh has at least the layers of a cube, however it is numbered. A small world has few.
-        layers = 0 if self.is_small_world else self._operator.shape[0] ** (1 / 3)
-        if layers and not self._operator.is_distributed:
-            matrix = self._local.csr
-            layers = max(matrix.rows / max((self._local.ordering or matrix).bandwidth, 1), layers)
+        rows, width = self._operator.shape[0], self._bandwidth
+        layers = 0 if width is None else max(rows / max(width, 1), rows ** (1 / 3))
         # Couplings that cancel one another, as in a solid, carry less in each step.
         steps = policy.STEPS_PER_LAYER * layers * min(max(self._sample.off_diagonal, 1), 4)
         return min(steps, 8 / math.sqrt(self._sample.row_sum + 1e-12))

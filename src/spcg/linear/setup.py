@@ -25,7 +25,8 @@ from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning, resolve
 
 EXACT = Spectrum(1.0, 1.0, is_complete=True)
 MAX_NULL_VECTORS = 100  # that are taken from a factor; each costs two passes in every projection
-MIN_PROJECTED_WORK = 100_000  # entries of A, for a step that is long beside a call from Python
+# Entries of A, for a step that is long beside a call from Python.
+MIN_PROJECTED_WORK = {"amg": 100_000, "jacobi": 500_000}
 
 
 class Setup:
@@ -85,17 +86,23 @@ class Setup:
     def _gain(self, M: Preconditioning, dtype: np.dtype) -> float:
         with self._lock:
             if self._probed.get(dtype, (None,))[0] is not M:
-                gain = self.facts.operator.space(dtype).norm(amplified_noise(self.facts, M, dtype))
+                space = self.facts.operator.space(dtype)
+                gain = space.norm(amplified_noise(self.facts, space, M.kernel(space), None))
                 self._probed[dtype] = M, EXACT._replace(noise_gain=gain)
             return self._probed[dtype][1].noise_gain
 
     def projection(self, system: LinearSystem) -> GalerkinProjection | None:
         """A start for the probe, to be made during a solve, if a large A is likely to need one."""
-        facts = self.facts
-        is_needed = not (facts.is_m_matrix or facts.nullspace or system.b.dtype in self._probed)
-        if is_needed and facts.operator.work > MIN_PROJECTED_WORK:
-            return GalerkinProjection(lambda: probe_vector(facts, system.space))
-        return None
+        facts, is_automatic = self.facts, self.selection.is_automatic
+        # AMG's levels are evidence for an M-matrix, and its steps dwarf those of the projection.
+        # Jacobi's do not, but the short runs that the policy allows settle a positive probe.
+        name = "jacobi" if facts.is_m_matrix else "amg"
+        is_needed = name == "amg" or (is_automatic and not facts.gershgorin)
+        if not is_needed or facts.nullspace or system.b.dtype in self._probed:
+            return None
+        if facts.operator.work < MIN_PROJECTED_WORK[name]:
+            return None
+        return GalerkinProjection(lambda: probe_vector(facts, system.space), name)
 
     def probed_spectrum(self, iteration: Iteration, limit: int) -> Spectrum:
         """The evidence after a probe of up to so many steps, unless as much is known already."""

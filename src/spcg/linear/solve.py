@@ -117,7 +117,8 @@ def _solve(setup: Setup, iteration: Iteration, tolerance: float, tolerances: Tol
         if estimate.spectrum.is_singular:
             outcome = outcome.noting(events.UnknownNullspace())
         if status == Status.INCONSISTENT:
-            null = iteration.x if iteration.certificate is None else iteration.certificate
+            found = iteration.certificate, iteration.null_vector, iteration.x
+            null = next(vector for vector in found if vector is not None)
             moving = moving_unknowns(setup.facts.operator, null)
             outcome = outcome._replace(cause=events.Inconsistent(None, moving))
     if setup.fallback is not None and setup.fallback.may_help(outcome):

@@ -21,15 +21,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg._kernels import Diagonal, Space
+from spcg._kernels import Diagonal, Kernel, Space
 from spcg.krylov._recurrence import Halt
 from spcg.krylov._ritz import extreme_ritz_values
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.run import KrylovRun
-from spcg.linear.analysis import Facts
-from spcg.operators.adapters import adapt
+from spcg.linear.analysis import Facts, is_m_matrix_under
+from spcg.operators._ordering import Ordering
 from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
-from spcg.preconditioners.resolve import Preconditioning
 
 # The equilibrated residual at which a random probe ends. It is also about the chance that f has
 # so little along a given eigenvector.
@@ -75,13 +74,11 @@ def dominant_spectrum(facts: Facts) -> Spectrum:
     return Spectrum(is_complete=True, noise_gain=gain)
 
 
-def amplified_noise(facts: Facts, M: Preconditioning, dtype: np.dtype) -> NDArray:
+def amplified_noise(facts: Facts, space: Space, M: Kernel, ordering: Ordering | None) -> NDArray:
     """M D^½ g for a random g, whose norm is the `noise_gain` if M is close to A⁻¹."""
-    space, action = facts.operator.space(dtype), M.action(dtype)
-    assert action is not None
     f = random_vector(space, first_row=facts.operator.first_row)
-    f *= np.sqrt(facts.scales)
-    return adapt(action, dtype, space.span, None)(f, space.threads)
+    f *= np.sqrt(facts.scales if ordering is None else facts.scales[ordering.order])
+    return M(f, space.threads)
 
 
 def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
@@ -90,7 +87,8 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
     Aggregates follow strong links, so the coarse levels hold every vector that is constant between
     weak ones. Those are all the soft modes of a diagonally dominant Z-matrix, and MA has no small
     eigenvalue (Napov and Notay 2012), unless rounding has erased their energy, which the set-up
-    counts. In any other matrix one rescaled unknown can hide a soft mode from the coarse levels.
+    counts. The same holds after a change of signs that AMG has found. In any other matrix one
+    rescaled unknown can hide a soft mode from the coarse levels.
     """
     operator, space, M = facts.operator, iteration.system.space, iteration.preconditioning
     record = max(iteration.records, key=len, default=np.empty((0, 4)))
@@ -99,17 +97,22 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
         return None
     # Over ranks A is not grounded, so its known null vectors are among the modes without energy.
     known = facts.nullspace.dimension if facts.nullspace and operator.is_distributed else 0
-    if not facts.is_m_matrix or operator.total(getattr(M.source, "_lost_modes", 0)) > known:
+    if iteration.run is None or operator.total(getattr(M.source, "_lost_modes", 0)) > known:
         return None
-    noise = iteration.system.in_range(amplified_noise(facts, M, space.dtype))
+    if not (facts.is_m_matrix or is_m_matrix_under(facts, getattr(M.source, "_signs", None))):
+        return None
+    run = iteration.run
+    noise = amplified_noise(facts, space, run.recurrence.M, run.storage.ordering)
+    if facts.nullspace:
+        noise = iteration.system.in_range(run.in_users_order(noise))
     # M falls short of A⁻¹ on the softest modes by a factor between 1 and 1 / θ.
     return met._replace(is_complete=True, noise_gain=space.norm(noise) / met.least**0.5)
 
 
 def probe_vector(facts: Facts, space: Space) -> NDArray:
     """The probe's right-hand side f."""
-    is_positive = facts.is_z_matrix and facts.nullspace is None
-    signs = 1 if is_positive else random_vector(space, first_row=facts.operator.first_row)
+    first_row = facts.operator.first_row
+    signs = 1 if facts.is_inverse_positive else random_vector(space, first_row=first_row)
     return (signs * np.sqrt(facts.scales)).astype(space.dtype, copy=False)
 
 
@@ -136,8 +139,7 @@ def _probe_start(facts: Facts, iteration: Iteration) -> tuple[Any, NDArray, Spec
 def probe(facts: Facts, iteration: Iteration, limit: int) -> Spectrum:
     """What at most `limit` steps of the probe show of the iteration's MA."""
     system, space = iteration.system, iteration.system.space
-    is_positive = facts.is_z_matrix and facts.nullspace is None
-    weights = np.sqrt(facts.scales)
+    is_positive, weights = facts.is_inverse_positive, np.sqrt(facts.scales)
     start, r, met = _probe_start(facts, iteration)
     run = iteration.side_run(r)
     cg, depth = run.recurrence, POSITIVE_DEPTH if is_positive else RANDOM_DEPTH

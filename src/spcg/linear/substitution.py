@@ -17,7 +17,6 @@ from spcg.linear.error import Estimate
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
 from spcg.linear.tolerances import ERROR_MARGIN, Tolerances
-from spcg.operators.adapters import adapt
 from spcg.operators.probes import EPSILON
 
 
@@ -26,12 +25,12 @@ def substituted(
 ) -> Iterator[tuple[int, Outcome]]:
     """Write to x the groups of columns that the factor settles, until one needs more."""
     facts, M = setup.facts, setup.selection.preconditioning
-    operator, action, epsilon = facts.operator, M.action(b.dtype), EPSILON[b.dtype.char]
+    operator, epsilon = facts.operator, EPSILON[b.dtype.char]
     known = setup.known_spectrum(M, b.dtype, with_gain=True)
-    if action is None or not known.is_complete or facts.nullspace or facts.defect:
+    if not known.is_complete or facts.nullspace or facts.defect:
         return
     space = operator.space(b.dtype, max(2, 1 << (len(groups[0]) - 1).bit_length()))
-    inverse = adapt(action, b.dtype, space.span, None)
+    inverse = M.kernel(space)
     weigh, stress = Diagonal(1 / facts.scales), Diagonal(facts.scales)
     gain, rtol = known.noise_gain / abs(operator.scale), tolerances.rtol
     loads, solutions, spare = space.zeros(), space.empty(), space.empty()

@@ -11,7 +11,6 @@ from spcg.linear import events
 from spcg.linear.analysis import Facts
 from spcg.linear.nullspace import moving_unknowns
 from spcg.linear.outcome import Outcome
-from spcg.operators.adapters import adapt
 from spcg.operators.operator import Operator
 from spcg.operators.probes import EPSILON, looks_symmetric, normalised, product, random_vector
 
@@ -31,9 +30,7 @@ def with_preconditioner_checked(outcome: Outcome, iteration: Iteration) -> Outco
     is_slow = outcome.status == Status.CONVERGED and outcome.steps >= SLOW_STEPS
     if not (has_broken_down or has_run_out or is_slow):
         return outcome
-    action = preconditioning.action(space.dtype)
-    assert action is not None
-    M = adapt(action, space.dtype, space.span, None)
+    M = preconditioning.kernel(space)
     if not has_broken_down and _looks_like_A(M, iteration.system):
         status = Status.BAD_PRECONDITIONER if has_run_out else outcome.status
         return outcome._replace(status=status, cause=events.NotInverted()).noting(

@@ -129,7 +129,9 @@ def judge(
             again = Stage(tolerance, tolerances.limit, False, improvement._replace(limit=0))
             return Verdict(None, stage=again)
         x, estimate = improvement.first_x, improvement.first_estimate
-    return Verdict(_final_status(iteration, ending, estimate, tolerance, tolerances), estimate, x=x)
+    if _has_grown_along_null_vector(setup, iteration, estimate, tolerance):
+        return Verdict(Status.INCONSISTENT)
+    return Verdict(_final_status(iteration, estimate, tolerance, tolerances), estimate, x=x)
 
 
 def _improvement(iteration: Iteration, tolerances: Tolerances) -> Improvement:
@@ -196,12 +198,22 @@ def _next_stage(
     )
 
 
+def _has_grown_along_null_vector(
+    setup: Setup, iteration: Iteration, estimate: Estimate, tolerance: float
+) -> bool:
+    """Whether a large residual is at its rounding floor only because x has become a null vector."""
+    system, facts = iteration.system, setup.facts
+    error = estimate.total if estimate.spectrum.is_complete else math.inf
+    if iteration.residual <= tolerance or not is_unresolved(iteration.residual, error):
+        return False
+    is_possible = system.b.dtype.char in "dD" and not facts.is_nullspace_known
+    return is_possible and is_null_vector(
+        facts.operator, system.space, iteration.x, facts.scales, 1
+    )
+
+
 def _final_status(
-    iteration: Iteration,
-    ending: Status,
-    estimate: Estimate,
-    tolerance: float,
-    tolerances: Tolerances,
+    iteration: Iteration, estimate: Estimate, tolerance: float, tolerances: Tolerances
 ) -> Status:
     """The status of an x that has met its residual, or the rounding floor."""
     if iteration.residual > tolerance and is_unresolved(iteration.residual, estimate.total):

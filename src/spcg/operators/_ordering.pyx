@@ -29,9 +29,11 @@ cdef class Ordering:
 
     cdef readonly object order, position
     cdef readonly Py_ssize_t bandwidth
+    cdef readonly bint is_connected  # whether a search found the pattern to be in one piece
 
-    def __init__(self, order, position, Py_ssize_t bandwidth):
+    def __init__(self, order, position, Py_ssize_t bandwidth, bint is_connected=False):
         self.order, self.position, self.bandwidth = order, position, bandwidth
+        self.is_connected = is_connected
 
 
 def is_scattered(Csr matrix, numbers=None):
@@ -60,7 +62,7 @@ def is_scattered(Csr matrix, numbers=None):
 
 cdef Py_ssize_t search(
     const index_t* indices, const index_t* indptr, Py_ssize_t rows, int32_t* order,
-    int32_t* position, double widest,
+    int32_t* position, double widest, Py_ssize_t* pieces,
 ) noexcept nogil:
     """Number the rows breadth first. Return the bandwidth, or -1 on meeting a small world."""
     cdef Py_ssize_t row, at, head, column, start = 0, unseen = 0, tail = 0, bandwidth = 0
@@ -74,7 +76,7 @@ cdef Py_ssize_t search(
             while position[start] >= 0:
                 start, unseen = unseen, unseen + 1
             order[tail], position[start] = start, tail
-            tail += 1
+            tail, pieces[0] = tail + 1, pieces[0] + 1
         # The queue tells the future: fetch each link of the chain a little before it is needed.
         if head + 3 * LOOK_AHEAD < tail:
             prefetch(indptr + order[head + 3 * LOOK_AHEAD])
@@ -101,7 +103,7 @@ cdef Py_ssize_t search(
 
 def breadth_first(Csr matrix, double widest_front=WIDEST_FRONT):
     """The Cuthill-McKee order, less its sorting by degree; None if it would not help."""
-    cdef Py_ssize_t bandwidth, rows = matrix.rows
+    cdef Py_ssize_t bandwidth, pieces = 0, rows = matrix.rows
     cdef double widest = widest_front * rows
     order, position = np.empty(rows + 1, np.int32), np.full(rows, -1, np.int32)
     cdef int32_t* new = <int32_t*>address(order)
@@ -110,10 +112,10 @@ def breadth_first(Csr matrix, double widest_front=WIDEST_FRONT):
     cdef const void* indptr = matrix.stored.indptr
     with nogil:
         if matrix.stored.wide_indices:
-            bandwidth = search(<int64_t*>indices, <int64_t*>indptr, rows, new, old, widest)
+            bandwidth = search(<int64_t*>indices, <int64_t*>indptr, rows, new, old, widest, &pieces)
         else:
-            bandwidth = search(<int32_t*>indices, <int32_t*>indptr, rows, new, old, widest)
-    return None if bandwidth < 0 else Ordering(order[:rows], position, bandwidth)
+            bandwidth = search(<int32_t*>indices, <int32_t*>indptr, rows, new, old, widest, &pieces)
+    return None if bandwidth < 0 else Ordering(order[:rows], position, bandwidth, pieces == 1)
 
 
 ctypedef struct RenumberJob:

@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint8_t
 
 from spcg._kernels cimport (
-    TILE, Csr, RowSums, address, index_t, real_t, simd_for, tile_count, tile_end,
+    TILE, Csr, RowSums, address, index_t, prefetch, real_t, simd_for, tile_count, tile_end,
 )
 from spcg._team cimport run_team, team_size
 
@@ -16,6 +16,7 @@ from spcg._kernels import aligned
 cpdef enum Trait:
     BALANCED = 1  # it sums to zero, but for rounding
     ISOLATED = 2  # it has nothing off the diagonal
+    ROOT = 4  # it is balanced, and has nothing left of the diagonal
 
 cdef enum:
     # What is summed over a tile.
@@ -46,7 +47,7 @@ cdef void gather_tile(const StatisticsJob* job, Py_ssize_t tile) noexcept nogil:
     cdef RowSums sums[TILE]
     cdef double total, diagonal, sizes, allowance, squares = 0, gershgorin = INFINITY
     cdef Py_ssize_t positive = 0, negative = 0, isolated = 0, roots = 0, links = 0, deficits = 0
-    cdef bint is_balanced
+    cdef bint is_balanced, is_root
     totals[SKEW] = simd_for(real_size).row_sums(&(<Csr>job.matrix).stored, first, last, sums)
     for row in range(last - first):
         total, diagonal, sizes = sums[row].total, sums[row].diagonal, sums[row].sizes
@@ -56,7 +57,8 @@ cdef void gather_tile(const StatisticsJob* job, Py_ssize_t tile) noexcept nogil:
             (<float*>job.diagonal)[first + row] = <float>diagonal
         else:
             (<double*>job.diagonal)[first + row] = diagonal
-        job.traits[first + row] = BALANCED * is_balanced + ISOLATED * (sizes == 0)
+        is_root = is_balanced & (sums[row].lower == 0)
+        job.traits[first + row] = BALANCED * is_balanced + ISOLATED * (sizes == 0) + ROOT * is_root
         squares += sizes * sizes
         gershgorin = min(gershgorin, diagonal - sizes - job.rounding * sizes)
         deficits += (total < 0) & (not is_balanced)
@@ -65,7 +67,7 @@ cdef void gather_tile(const StatisticsJob* job, Py_ssize_t tile) noexcept nogil:
         positive += diagonal > 0
         negative += diagonal < 0
         isolated += sizes == 0
-        roots += is_balanced & (sums[row].lower == 0)
+        roots += is_root
     totals[SQUARES], totals[GERSHGORIN] = squares, gershgorin
     totals[POSITIVE_LINKS], totals[NEGATIVE_SUMS] = links, deficits
     totals[POSITIVE], totals[NEGATIVE] = positive, negative
@@ -88,7 +90,7 @@ cdef class RowStatistics:
     `skew` is a sum of the entries of A − Aᴴ with random weights, over the size of the entries off
     the diagonal. `positive`, `negative` and `isolated` count rows by their diagonal and `traits`.
     `may_float` is false if no connected component can have only balanced rows: the first row of
-    one would have nothing left of its diagonal. `gershgorin` is the least aᵢᵢ − Σⱼ≠ᵢ|aᵢⱼ|.
+    one would be a root. `gershgorin` is the least aᵢᵢ − Σⱼ≠ᵢ|aᵢⱼ|.
     `has_positive_links` is false if every entry off the diagonal is real and at most zero, and
     `has_negative_sums` if every row sums to zero or more.
     """
@@ -123,45 +125,60 @@ cdef class RowStatistics:
         self.isolated, self.may_float = <Py_ssize_t>sums[ISOLATED_ROWS], sums[FLOATING_ROOTS] > 0
 
 
-cdef inline index_t root_of(index_t* parent, index_t row) noexcept nogil:
-    """The first row of a component so far, or 0 for any that is anchored. Rows count from 1."""
-    while parent[row] != row:
-        parent[row] = parent[parent[row]]
-        row = parent[row]
-    return row
-
-
-cdef void join_rows(
+cdef Py_ssize_t search_from(
     Csr matrix, const real_t* values, const index_t* indices, const index_t* indptr,
-    const uint8_t* traits, index_t* parent,
+    index_t* labels, index_t* queue,
 ) noexcept nogil:
-    cdef index_t row, own, other
-    cdef Py_ssize_t at
+    """Label rows breadth first from `queue[0]`, while that may be first in a floating component.
+
+    Return their number, negated on meeting a row that is earlier, or known to be held (−1).
+    """
+    cdef Py_ssize_t at, head = 0, tail = 1
+    cdef index_t column, root = queue[0]
     cdef int parts = matrix.parts
-    parent[0] = 0
-    for row in range(matrix.rows):
-        own = parent[row + 1] = row + 1 if traits[row] & BALANCED else 0
-        for at in range(indptr[row], indptr[row + 1]):
-            if indices[at] < row and (values[parts * at] or values[parts * at + parts - 1]):
-                other = root_of(parent, <index_t>(indices[at] + 1))
-                parent[max(own, other)] = min(own, other)
-                own = min(own, other)
-    for row in range(matrix.rows):
-        parent[row + 1] = parent[parent[row + 1]]
+    labels[root] = root + 1
+    while head < tail:
+        if head + 24 < tail:  # fetch each link of the chain a little before it is needed
+            prefetch(indptr + queue[head + 24])
+            prefetch(indices + indptr[queue[head + 16]])
+            prefetch(values + parts * indptr[queue[head + 16]])
+            for at in range(indptr[queue[head + 8]], indptr[queue[head + 8] + 1]):
+                prefetch(labels + indices[at])
+        for at in range(indptr[queue[head]], indptr[queue[head] + 1]):
+            column = indices[at]
+            if labels[column] > 0 or not (values[parts * at] or values[parts * at + parts - 1]):
+                continue
+            if column < root or labels[column]:
+                return -tail
+            labels[column], queue[tail] = root + 1, column
+            tail += 1
+        head += 1
+    return tail
 
 
-def floating_components(Csr matrix, traits, const index_t[::1] indptr):
+def floating_components(Csr matrix, const uint8_t[::1] traits, const index_t[::1] indptr):
     """For each row of a symmetric matrix, 1 + the first row of its connected component.
 
-    That is for components whose rows are all balanced. Every other row gets 0.
+    That is for components whose rows are all balanced. Every other row gets 0. No row is searched
+    twice, and in a component that is held most searches end within a few rows.
     """
-    roots = np.empty(matrix.rows + 1, matrix.indptr.dtype)
-    cdef index_t* parent = <index_t*>address(roots)
+    cdef index_t[::1] labels = np.empty(matrix.rows, matrix.indptr.dtype)
+    cdef index_t[::1] queue = np.empty(matrix.rows, matrix.indptr.dtype)
     cdef const index_t* indices = <index_t*>matrix.stored.indices
-    cdef const uint8_t* flags = <uint8_t*>address(traits)
+    cdef const index_t* starts = &indptr[0]
+    cdef const void* values = matrix.stored.values
+    cdef Py_ssize_t row, at, count
     with nogil:
-        if matrix.real_size == sizeof(float):
-            join_rows(matrix, <float*>matrix.stored.values, indices, &indptr[0], flags, parent)
-        else:
-            join_rows(matrix, <double*>matrix.stored.values, indices, &indptr[0], flags, parent)
-    return roots[1:]
+        for row in range(matrix.rows):
+            labels[row] = 0 if traits[row] & BALANCED else -1
+        for row in range(matrix.rows):
+            if labels[row] or not traits[row] & ROOT:
+                continue
+            queue[0] = row
+            if matrix.real_size == sizeof(float):
+                count = search_from(matrix, <float*>values, indices, starts, &labels[0], &queue[0])
+            else:
+                count = search_from(matrix, <double*>values, indices, starts, &labels[0], &queue[0])
+            for at in range(-count):
+                labels[queue[at]] = -1
+    return np.maximum(labels.base, 0, out=labels.base)

@@ -29,8 +29,10 @@ def random_vector(space: Space, seed: int = 0, first_row: int = 0) -> NDArray:
     table = _table(seed)
     if shift := first_row or 6007 * getattr(space.reduction, "rank", 0):
         table = np.roll(table, -shift)
-    table = table[: space.rows] if space.rows <= len(table) else np.resize(table, space.rows)
-    return table.astype(space.dtype)
+    vector, whole = np.empty(space.rows, space.dtype), space.rows - space.rows % len(table)
+    vector[:whole].reshape(-1, len(table))[:] = table
+    vector[whole:] = table[: space.rows - whole]
+    return vector
 
 
 def product(operator: Operator, space: Space, x: NDArray) -> NDArray:

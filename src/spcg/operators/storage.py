@@ -26,7 +26,7 @@ REPAYS_REORDERING = 20
 LEAST_TOTAL_WORK = 400_000
 # A longer x outgrows a core's own cache, and reading it at random is then worth avoiding.
 PANELLED_BYTES = 1_000_000
-# What a place in a block of each size costs, and an entry in slices, where one of a diagonal costs 1.
+# The cost of a place in a block of each size, and of an entry in slices, over that in a diagonal.
 BLOCK_COSTS, SLICED_COST = {3: 0.7, 2: 0.85}, 1.25
 SAMPLED_NODES = 32
 # The search for nodes takes a few milliseconds. It is not made for a storage of fewer entries,

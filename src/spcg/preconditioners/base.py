@@ -32,7 +32,7 @@ def in_order(
 
 
 class Preconditioner(KernelOperator):
-    """An approximate inverse of A that is Hermitian positive definite.
+    """An approximate inverse of A that is Hermitian positive definite; of −A, if A is negative.
 
     A subclass stores its options, calls this constructor, and supplies `_build`. It is pickled as
     A's arrays and its `_options`, and built again from those.
@@ -47,11 +47,13 @@ class Preconditioner(KernelOperator):
             operator = SparseOperator(
                 copied_rows(operator.original), operator.largest, operator.threads
             )
+        if operator.diagonal.max(initial=-np.inf) < 0 < operator.shape[0]:
+            operator = operator.negated().entries("")  # as a solve negates A
         self._set_up(operator, self._build)
 
     def _set_up(self, operator: SparseOperator, build: Callable[[SparseOperator], Action]) -> None:
         super().__init__(operator.dtype, operator.shape)
-        self._scale, self._action = operator.scale, build(operator)
+        self._scale, self._action = abs(operator.scale), build(operator)
         self._rows = operator.original if self._is_pickled_as_matrix else None
 
     @property

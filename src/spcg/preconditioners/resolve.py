@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spcg import preconditioners
-from spcg._kernels import Diagonal
-from spcg.operators.adapters import Action
+from spcg._kernels import Diagonal, Kernel, Space
+from spcg.operators._ordering import Ordering
+from spcg.operators.adapters import Action, adapt
 from spcg.operators.operator import Operator, SparseOperator, as_operator
 from spcg.preconditioners.base import Preconditioner
 
@@ -40,6 +41,12 @@ class Preconditioning(NamedTuple):
                 return Action(Diagonal(operator.diagonal))
             dtype = np.promote_types(dtype, operator.dtype)
         return operator.for_vectors(dtype).storage(products)
+
+    def kernel(self, space: Space, ordering: Ordering | None = None) -> Kernel:
+        """It as one caller's kernel, for vectors in this order. There must be an M."""
+        action = self.action(space.dtype)
+        assert action is not None
+        return adapt(action, space.dtype, space.span, ordering)
 
 
 NONE = Preconditioning("none")

@@ -128,6 +128,7 @@ class AMG(Preconditioner):
     def _rebuild(self, operator: SparseOperator) -> Action:
         matrix, vectors, ordering = operator.csr, self._vectors, self._ordering
         threads, found = operator.threads, self._nodes
+        self._signs: NDArray | None = None  # or phases, if they are its near-null vector
         if matrix.rows == 0:
             return Action(Diagonal(np.empty(0, real_dtype(matrix.dtype))))
         if found and not found.is_consecutive:
@@ -142,6 +143,8 @@ class AMG(Preconditioner):
             blocks = as_blocks(matrix, self._unknowns, threads)
             if vectors is None and self._unknowns == 1:
                 vectors = guessed_vector(matrix, blocks, threads)
+                if vectors is not None and np.allclose(abs(vectors), 1):
+                    self._signs = vectors[ordering.position if ordering else slice(None), 0]
             finest = partial(_finest_kernel, operator, matrix, ordering)
         if vectors is not None:
             vectors = nodes.in_real_form(vectors, self._unknowns, matrix.dtype)
