@@ -128,7 +128,7 @@ class Forecast:
             return self._operator.shape[0]
         is_narrow = matrix.bandwidth <= front * matrix.rows
         order = self._local.ordering or (matrix if is_narrow else breadth_first(matrix, front))
-        return order and order.bandwidth
+        return order.bandwidth if order else None
 
     @property
     def is_small_world(self) -> bool:

@@ -15,10 +15,10 @@ from spcg.krylov.system import LinearSystem
 from spcg.linear import events
 from spcg.linear.direct_step import direct_step
 from spcg.linear.error import NO_ESTIMATE, estimate_error
+from spcg.linear.faulty_preconditioner import with_preconditioner_checked
 from spcg.linear.nullspace import is_unbalanced, moving_unknowns
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
-from spcg.linear.suspects import with_preconditioner_checked
 from spcg.linear.tolerances import FLOOR_MARGIN, Tolerances
 from spcg.linear.verdict import Verdict, first_stage, judge
 from spcg.operators.probes import EPSILON

@@ -28,6 +28,7 @@ from spcg.krylov.iteration import Iteration
 from spcg.krylov.run import KrylovRun
 from spcg.linear.analysis import Facts, is_m_matrix_under
 from spcg.operators._ordering import Ordering
+from spcg.operators.adapters import reorder
 from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
 
 # The equilibrated residual at which a random probe ends. It is also about the chance that f has
@@ -97,14 +98,15 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
         return None
     # Over ranks A is not grounded, so its known null vectors are among the modes without energy.
     known = facts.nullspace.dimension if facts.nullspace and operator.is_distributed else 0
-    if iteration.run is None or operator.total(getattr(M.source, "_lost_modes", 0)) > known:
+    if operator.total(getattr(M.source, "_lost_modes", 0)) > known:
         return None
     if not (facts.is_m_matrix or is_m_matrix_under(facts, getattr(M.source, "_signs", None))):
         return None
-    run = iteration.run
-    noise = amplified_noise(facts, space, run.recurrence.M, run.storage.ordering)
+    run = iteration.run  # whose kernel has its memory already
+    cycle, ordering = (run.recurrence.M, run.storage.ordering) if run else (None, None)
+    noise = amplified_noise(facts, space, cycle or M.kernel(space), ordering)
     if facts.nullspace:
-        noise = iteration.system.in_range(run.in_users_order(noise))
+        noise = iteration.system.in_range(reorder(space, noise, ordering, None))
     # M falls short of A⁻¹ on the softest modes by a factor between 1 and 1 / θ.
     return met._replace(is_complete=True, noise_gain=space.norm(noise) / met.least**0.5)
 

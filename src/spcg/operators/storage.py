@@ -121,7 +121,7 @@ class Tuner:
         if action := self._by_nodes(Nodes(np.arange(matrix.rows, dtype="i4").reshape(-1, size))):
             return action
         diagonals = self._as_dia(SLICED_COST)  # now that it has no other rival
-        return diagonals and Action(diagonals)
+        return Action(diagonals) if diagonals else None
 
     def _by_nodes(self, nodes: Nodes) -> Action | None:
         """A node of four or six unknowns counts as two."""
