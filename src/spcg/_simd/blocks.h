@@ -16,7 +16,8 @@ typedef struct {
     pair two;
     piece three[PIECES];
 } Line;
-#define LANE(line, i) (size == 2 ? (line).two[(i) % 2] : (line).three[(i) / PIECE_WIDTH][(i) % PIECE_WIDTH])
+#define LANE(line, i)                                                                             \
+    (size == 2 ? (line).two[(i) % 2] : (line).three[(i) / PIECE_WIDTH][(i) % PIECE_WIDTH])
 
 INLINE Line line_at(const REAL *from, int size)
 {
@@ -44,7 +45,8 @@ INLINE void NAME(add_transposed)(REAL *y, const REAL *block, const REAL *x, int 
     EACH(i, size) {
         const Line row = line_at(block + size * i, size);
         term.two = i ? term.two + row.two * x[i] : row.two * x[i];
-        EACH(k, PIECES) term.three[k] = i ? term.three[k] + row.three[k] * x[i] : row.three[k] * x[i];
+        EACH(k, PIECES)
+            term.three[k] = i ? term.three[k] + row.three[k] * x[i] : row.three[k] * x[i];
     }
     *(pair *)y += (pair){LANE(term, 0), LANE(term, 1)};
     if (size == 3) y[2] += LANE(term, 2);
@@ -52,8 +54,8 @@ INLINE void NAME(add_transposed)(REAL *y, const REAL *block, const REAL *x, int 
 
 /* Wherever the rows are cut, a node's y is its own row's sum and then the later nodes' terms in
  * turn. So the cuts may follow the threads. */
-INLINE void NAME(blocks_of)(BlockRows a, BlockRows beyond, ptrdiff_t first, ptrdiff_t last, int size,
-                            const REAL *x, REAL *y)
+INLINE void NAME(blocks_of)(BlockRows a, BlockRows beyond, ptrdiff_t first, ptrdiff_t last,
+                            int size, const REAL *x, REAL *y)
 {
     const int area = size * size;
     const REAL *block = (const REAL *)a.values + area * a.starts[first];

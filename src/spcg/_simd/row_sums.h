@@ -1,4 +1,4 @@
-/* The sums of each row that `RowStatistics` needs, in double precision and four entries at a time. */
+/* The sums of each row that `RowStatistics` needs: in double precision, four entries at a time. */
 #ifndef QUAD_TYPES
 #define QUAD_TYPES
 /* Four doubles, in vectors that the processor has, and a mask for each of those. */
@@ -18,7 +18,7 @@ INLINE double quad_sum(const quad_part *parts)
 }
 #endif
 
-/* Only rows that lie within three entries of the arrays' end need `is_last`, which reads no further. */
+/* It reads up to three entries past the row and ignores them, unless the row `is_last`. */
 INLINE void NAME(row_sums_of)(CsrRows a, ptrdiff_t row, int is_last, RowSums *out, quad_part *skew)
 {
     static const int64_t LIVE[8] = {-1, -1, -1, -1};
@@ -43,8 +43,9 @@ INLINE void NAME(row_sums_of)(CsrRows a, ptrdiff_t row, int is_last, RowSums *ou
                 key_of_column[lane] = index_at(a.indices, at + i, a.wide_indices);
                 if (a.wide_indices) column[lane] = index_at(a.indices, at + i, 1);
             }
-            const quad_part j = a.wide_indices ? __builtin_convertvector(column, quad_part)
-                                               : __builtin_convertvector((quad_ints)key_of_column, quad_part);
+            const quad_part j = a.wide_indices
+                                    ? __builtin_convertvector(column, quad_part)
+                                    : __builtin_convertvector((quad_ints)key_of_column, quad_part);
             /* As if random, but the same for (j, i). */
             const quad_ints hash = (quad_ints)(key * (key_of_column + offset));
             const quad_part weight = __builtin_convertvector(hash, quad_part);
@@ -68,8 +69,8 @@ INLINE void NAME(row_sums_of)(CsrRows a, ptrdiff_t row, int is_last, RowSums *ou
     };
 }
 
-INLINE double NAME(all_row_sums)(CsrRows a, ptrdiff_t first, ptrdiff_t last, int wide, int is_complex,
-                                 RowSums *out)
+INLINE double NAME(all_row_sums)(CsrRows a, ptrdiff_t first, ptrdiff_t last, int wide,
+                                 int is_complex, RowSums *out)
 {
     quad_part skew[QUAD_PARTS] = {0};
     a.wide_indices = wide, a.is_complex = is_complex;

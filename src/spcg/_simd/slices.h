@@ -12,7 +12,7 @@ static void NAME(slices)(const SlicedRows *a, const void *x, void *out)
 #define gather NAME(gather)
 #define column_at NAME(column_at)
 
-/* The columns are uint16 if narrow and else int32. Loads are the limit, so two short ones share one. */
+/* The columns are uint16 if narrow and else int32. Two short ones share a load. */
 INLINE ptrdiff_t column_at(const void *columns, ptrdiff_t at, int lane, int narrow)
 {
     if (!narrow) return ((const int32_t *)columns)[at + lane];
@@ -41,14 +41,14 @@ INLINE vector gather(const REAL *x, SlicedRows a, ptrdiff_t at, int first, int i
 }
 
 /* Add up the slice whose entries lie from `at` to `end`. */
-INLINE void NAME(slice)(SlicedRows a, ptrdiff_t at, ptrdiff_t end, int is_consecutive, const REAL *x,
-                        vector *real, vector *imaginary)
+INLINE void NAME(slice)(SlicedRows a, ptrdiff_t at, ptrdiff_t end, int is_consecutive,
+                        const REAL *x, vector *real, vector *imaginary)
 {
     const int parts = 1 + a.is_complex;
     for (; at < end; at += LANES) {
         const REAL *values = (const REAL *)a.values + parts * at;
-        EACH(line, parts * LANES * REAL_BYTES / 64) READ_AHEAD(values, 3072 + 64 * line);
-        READ_AHEAD(a.columns, (a.narrow ? 2 : 4) * at + 1024);
+        EACH(line, parts * LANES * REAL_BYTES / 64) READ_SOON(values, 2048 + 64 * line);
+        READ_SOON(a.columns, (a.narrow ? 2 : 4) * at + 768);
         EACH(k, LANES / WIDTH) {
             const vector u = load(values + k * WIDTH, WIDTH);
             const vector s = gather(x, a, at, k * WIDTH, is_consecutive);
