@@ -167,7 +167,8 @@ def test_finds_the_nodes_of_elasticity_and_gains_from_coordinates():
     A, points = gallery.elasticity(8), gallery.elasticity_coordinates(8)
     assert "3 a node" in repr(AMG(A))
     assert "a node" not in repr(AMG(gallery.poisson3d(12)))
-    plain, with_rotations = steps(A), steps(A, coordinates=points)
+    plain = steps(A, near_nullspace=np.tile(np.eye(3), (len(points), 1)))
+    with_rotations = steps(A, coordinates=points)
     assert 4 * plain < steps(A, "jacobi")
     assert 1.5 * with_rotations < plain
     assert steps(A, coordinates=1e-3 * points + 100) <= with_rotations + 1

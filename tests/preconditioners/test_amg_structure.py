@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.spatial import Delaunay
+from solids import NUMBERINGS, renumbered, whole_blocks
 from systems import noise
 
 import spcg
@@ -15,26 +16,6 @@ from spcg.operators.operator import as_operator
 from spcg.preconditioners import AMG
 from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg.high_order import find_vertices, is_high_order
-
-NUMBERINGS = ["by node", "by component", "nodes shuffled", "all shuffled"]
-
-
-def whole_blocks(A, size=3):
-    """With the zeros of its blocks stored, as most programs assemble it."""
-    return sp.csr_array(sp.bsr_array(A, blocksize=(size, size)).tocsr())
-
-
-def renumbered(A, numbering, rollers=False, size=3):
-    """The matrix, and the old number of each of its rows."""
-    rng, old = np.random.default_rng(0), np.arange(A.shape[0]).reshape(-1, size)
-    if numbering == "nodes shuffled":
-        old = rng.permutation(old)
-    old = old.T.ravel() if numbering == "by component" else old.ravel()
-    if numbering == "all shuffled":
-        old = rng.permutation(old)
-    if rollers:  # every twentieth node loses one unknown
-        old = old[(old // size % 20 != 0) | (old % size != old // (20 * size) % size)]
-    return sp.csr_array(A[old][:, old]), old
 
 
 def steps(A, M):
@@ -118,7 +99,9 @@ def test_vectors_and_updates_follow_the_nodes(solid):
     x, y, z = gallery.elasticity_coordinates(9)[old // 3].T
     moves = np.eye(3)[old % 3]
     turns = np.cross(np.column_stack([x, y, z]), moves)
-    assert steps(A, AMG(A, np.hstack([moves, turns]))) < 0.8 * steps(A, AMG(A))
+    assert steps(A, AMG(A, np.hstack([moves, turns]))) < 0.8 * steps(
+        A, AMG(A, near_nullspace=np.eye(3)[old % 3])
+    )
     solver = spcg.Solver(A, "amg")
     before = solver.solve(A @ np.ones(len(old))).iterations
     solver.update(2 * A)

@@ -132,13 +132,6 @@ class Halo:
         return own
 
 
-def entries_of(indptr: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
-    """The lengths of some compressed rows, and the places of all their entries."""
-    starts = indptr[rows].astype(np.int64)
-    lengths = indptr[rows + 1] - starts
-    return lengths, np.arange(lengths.sum()) + np.repeat(starts - pointers(lengths)[:-1], lengths)
-
-
 def pointers(lengths: NDArray) -> NDArray:
     """The `indptr` of rows with these lengths."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])

@@ -6,7 +6,7 @@ slot, or −1 where a constraint has removed that unknown. `slots` is the invers
 
 import numpy as np
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
@@ -18,10 +18,17 @@ from spcg._kernels import aligned
 cdef enum:
     NONE = -1
     MOST_UNKNOWNS = 6
+    BUCKETS = 256
 
 
 cdef inline int64_t index_at(const void* indices, Py_ssize_t at, bint is_wide) noexcept nogil:
     return (<int64_t*>indices)[at] if is_wide else (<int32_t*>indices)[at]
+
+
+cdef inline double value_at(Csr matrix, Py_ssize_t at) noexcept nogil:
+    if matrix.real_size == sizeof(double):
+        return (<double*>matrix.stored.values)[at]
+    return (<float*>matrix.stored.values)[at]
 
 
 cdef void label_node(Csr matrix, int32_t* own, int k, int32_t* components) noexcept nogil:
@@ -47,8 +54,7 @@ cdef void label_node(Csr matrix, int32_t* own, int k, int32_t* components) noexc
             index_at(matrix.stored.indptr, members[member] + 1, is_wide),
         ):
             pulls[member][1 + components[index_at(matrix.stored.indices, at, is_wide)]] -= (
-                (<double*>matrix.stored.values)[at] if matrix.real_size == sizeof(double)
-                else (<float*>matrix.stored.values)[at]
+                value_at(matrix, at)
             )
     for _ in range(count):
         best = INFINITY
@@ -68,6 +74,58 @@ def label(Csr matrix, int32_t[:, ::1] rows, int32_t[::1] components, const int64
     with nogil:
         for at in range(len(nodes)):
             label_node(matrix, &rows[nodes[at], 0], rows.shape[1], &components[0])
+
+
+def maximum_adjacency_order(
+    Csr matrix, const int32_t[:, ::1] rows, const int32_t[::1] node_of, Py_ssize_t start
+):
+    """The nodes, each next one that with the greatest share of its links to those before it.
+
+    They wait in a circular list for each bucket of shares. The lists' heads follow the nodes.
+    """
+    cdef Py_ssize_t nodes = len(rows), row, at, taken, node, component, other, bucket, top = 0
+    cdef bint is_wide = matrix.stored.wide_indices
+    cdef double[::1] total = np.zeros(nodes), reached = np.zeros(nodes)
+    cdef int64_t[::1] order = np.empty(nodes, np.int64)
+    heads = np.arange(nodes + 1, nodes + BUCKETS + 1)
+    cdef int64_t[::1] after = np.r_[1:nodes, 0, start, heads].astype(np.int64)
+    cdef int64_t[::1] before = np.r_[nodes - 1, :nodes - 1, 0, heads].astype(np.int64)
+    before[nodes] = before[start]
+    after[before[start]] = nodes
+    before[start] = nodes
+    with nogil:
+        for row in range(matrix.rows):
+            for at in range(
+                index_at(matrix.stored.indptr, row, is_wide),
+                index_at(matrix.stored.indptr, row + 1, is_wide),
+            ):
+                other = node_of[index_at(matrix.stored.indices, at, is_wide)]
+                total[other] += fabs(value_at(matrix, at)) * (other != node_of[row])
+        for taken in range(nodes):
+            while after[nodes + top] == nodes + top:
+                top -= 1
+            order[taken] = node = after[nodes + top]
+            after[nodes + top], before[after[node]] = after[node], nodes + top
+            total[node] = 0  # so that it waits no more
+            for component in range(rows.shape[1]):
+                row = rows[node, component]
+                if row == NONE:
+                    continue
+                for at in range(
+                    index_at(matrix.stored.indptr, row, is_wide),
+                    index_at(matrix.stored.indptr, row + 1, is_wide),
+                ):
+                    other = node_of[index_at(matrix.stored.indices, at, is_wide)]
+                    if not 0 < total[other] < INFINITY:
+                        continue
+                    reached[other] += fabs(value_at(matrix, at))
+                    bucket = <Py_ssize_t>(BUCKETS * min(reached[other] / total[other], 1.0))
+                    top, bucket = max(top, bucket), nodes + bucket
+                    after[before[other]], before[after[other]] = after[other], before[other]
+                    before[other], after[other] = before[bucket], bucket
+                    after[before[bucket]] = other
+                    before[bucket] = other
+    return np.asarray(order)
 
 
 ctypedef struct BlockJob:

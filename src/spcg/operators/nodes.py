@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Csr, Kernel
 from spcg.operators._graph import Graph
-from spcg.operators._nodes import Padded, block_rows, label
+from spcg.operators._nodes import Padded, block_rows, label, maximum_adjacency_order
 from spcg.operators._ordering import Ordering, is_scattered
 from spcg.operators.adapters import Action
 from spcg.operators.sampling import sample_indices
@@ -202,22 +202,34 @@ def _with_components(matrix: Csr, rows: NDArray, is_doubtful: NDArray) -> NDArra
     """The rows in their right slots.
 
     In a whole node, programs number the components in order. If the values deny it, each node
-    follows those before it, breadth first, and is then corrected by all its neighbours.
+    follows those before it, and a few links can mislead. Breadth-first order suits bricks, and that
+    of maximum adjacency suits tetrahedra.
     """
     components = _components_of(np.where(is_doubtful[:, None], -1, rows), matrix.rows)
     label(matrix, rows, components, np.tile(np.flatnonzero(is_doubtful), 2))
     if (balance := _balance(matrix, components)) >= LEAST_BALANCE:
         return rows
-    relabelled, components = rows.copy(), np.full_like(components, -1)
-    first = 0
-    while first < len(rows):  # a front at a time, so that a mistake is mended before it spreads
-        last = min(first + 1 + int(first**0.5), len(rows))
-        label(
-            matrix,
-            relabelled,
-            components,
-            np.tile(np.arange(max(3 * first - 2 * last, 0), last), 2),
-        )
-        first = last
-    label(matrix, relabelled, components, np.arange(len(rows)))
+    count, node_of = len(rows), np.empty(matrix.rows + 1, np.int32)
+    node_of[rows] = np.arange(count)[:, None]
+    orders = [np.arange(count)]
+    orders += [maximum_adjacency_order(matrix, rows, node_of, k * count // 4) for k in (1, 2)]
+    trials = (_relabelled(matrix, rows.copy(), order) for order in orders)
+    relabelled, components = min(trials, key=lambda trial: _translation_energy(matrix, trial[1]))
     return relabelled if _balance(matrix, components) > max(balance, LEAST_BALANCE) else rows
+
+
+def _relabelled(matrix: Csr, rows: NDArray, order: NDArray) -> tuple[NDArray, NDArray]:
+    """The rows and their components, from scratch. A mistake is mended before it spreads."""
+    components, first = np.full(matrix.rows, -1, np.int32), 0
+    while first < len(rows):
+        last = min(first + 1 + int(first**0.5), len(rows))
+        label(matrix, rows, components, np.tile(order[max(3 * first - 2 * last, 0) : last], 2))
+        first = last
+    label(matrix, rows, components, order)
+    return rows, components
+
+
+def _translation_energy(matrix: Csr, components: NDArray) -> float:
+    """Σ tᵀAt over the translations t, which every wrong component raises."""
+    moves = ((components == each).astype(matrix.dtype) for each in range(components.max() + 1))
+    return sum(float((move * matrix(move)).sum()) for move in moves)

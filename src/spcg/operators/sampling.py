@@ -19,7 +19,12 @@ def sample_indices(count: int, extent: int) -> NDArray:
 def sample_entries(count: int, indptr: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """So many compressed rows; and for each of their entries, its row among those and its place."""
     rows = sample_indices(count, len(indptr) - 1)
-    firsts = indptr[rows]
+    lengths, places = entries_of(indptr, rows)
+    return rows, np.repeat(np.arange(len(rows)), lengths), places
+
+
+def entries_of(indptr: NDArray, rows: NDArray) -> tuple[NDArray, NDArray]:
+    """The lengths of some compressed rows, and the places of all their entries."""
+    firsts = indptr[rows].astype(np.int64)
     lengths = indptr[rows + 1] - firsts
-    owners = np.repeat(np.arange(len(rows)), lengths)
-    return rows, owners, np.arange(len(owners)) + (firsts - lengths.cumsum() + lengths)[owners]
+    return lengths, np.arange(lengths.sum()) + (firsts - lengths.cumsum() + lengths).repeat(lengths)

@@ -8,7 +8,8 @@ anisotropy. They form or join aggregates across ranks instead.
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg.mpi.halo import Halo, Partition, entries_of
+from spcg.mpi.halo import Halo, Partition
+from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._aggregation import aggregate
 from spcg.preconditioners.amg._blocks import Blocks
 

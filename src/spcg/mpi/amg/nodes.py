@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from spcg.mpi.amg.rows import Rows
-from spcg.mpi.halo import Halo, Partition, entries_of, pointers
+from spcg.mpi.halo import Halo, Partition, pointers
 from spcg.mpi.operator import DistributedOperator
 from spcg.mpi.splitting import Split, compressed, selection
 from spcg.operators import nodes
+from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._assembly import as_blocks
 
 # A run of rows that begins and ends at multiples of this holds whole nodes, whatever their size.

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg.mpi.halo import Halo, Partition, entries_of, pointers
+from spcg.mpi.halo import Halo, Partition, pointers
 from spcg.mpi.splitting import Split
+from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._blocks import Blocks, as_csr, transposed
 from spcg.preconditioners.amg._galerkin import triple_product
 

@@ -3,10 +3,21 @@
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t
 
+from spcg._kernels cimport prefetch
 from spcg.preconditioners.amg._assembly cimport (
     Bench, Entries, RowMaker, add_scalar, block_at, collect_row, forget, reserve,
 )
-from spcg.preconditioners.amg._blocks cimport Blocks, add_product
+from spcg.preconditioners.amg._blocks cimport Blocks
+
+
+cdef extern from "preconditioners/amg/block_product.h" nogil:
+    void add_row_products(
+        double* c, const int32_t* places, const int32_t* columns, int64_t count, const double* a,
+        const double* b, int height, int inner, int width,
+    )
+
+cdef enum:
+    AHEAD = 2  # rows, which lie scattered through memory
 
 
 cdef inline bint combine_scalars(
@@ -32,6 +43,13 @@ cdef inline bint combine_scalars(
     return True
 
 
+cdef inline void prefetch_row(Blocks matrix, Py_ssize_t row) noexcept nogil:
+    cdef Py_ssize_t at, area = matrix.height * matrix.width
+    prefetch(matrix.column + matrix.start[row])
+    for at in range(matrix.start[row] * area, matrix.start[row + 1] * area, 8):
+        prefetch(matrix.value + at)
+
+
 cdef bint combine_blocks(
     const int32_t* rows, const double* weights, Py_ssize_t count, int height, Blocks matrix,
     int32_t* places, Entries* result,
@@ -43,11 +61,14 @@ cdef bint combine_blocks(
         first, last = matrix.start[rows[k]], matrix.start[rows[k] + 1]
         if not reserve(result, last - first):
             return False
+        if k + AHEAD < count:
+            prefetch_row(matrix, rows[k + AHEAD])
         for at in range(first, last):
-            add_product(
-                block_at(result, places, matrix.column[at]), weights + k * height * inner,
-                matrix.value + at * inner * width, height, inner, width,
-            )
+            block_at(result, places, matrix.column[at])
+        add_row_products(
+            result.value, places, matrix.column + first, last - first, weights + k * height * inner,
+            matrix.value + first * inner * width, height, inner, width,
+        )
     forget(result, before, places)
     return True
 

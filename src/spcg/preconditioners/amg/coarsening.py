@@ -20,6 +20,8 @@ WEAK = 0.05  # a link under this share of a node's strongest does not spread the
 CUT = 0.04  # nor does an aggregate that pulls with under this share of the diagonal
 # A coarse matrix may have this many entries for each of the finer one's, and a few to spare.
 MOST_FILL, SPARE_FILL = 1.5, 100_000
+RIGID_THRESHOLD = 0.25  # an aggregate moves as one rigid body, so it must not span a soft joint
+RIGID_CUT = 0.12  # its large blocks make each entry of the prolongator dear
 HUB = 10  # times the mean length of a row
 SAMPLED_ROWS = 100
 MOST_APART = 0.5  # aggregates that a row reaches, for each of its entries
@@ -80,6 +82,21 @@ def find_links(
     return Links(graph, LevelStatistics(graph, threads).strongest)
 
 
+def _is_rigid(problem: AmgLevel) -> bool:
+    """Whether its nodes have as many near-null vectors as a rigid body, or more."""
+    return (
+        problem.candidates is not None and problem.A.height > 1 and problem.candidates.shape[2] > 2
+    )
+
+
+def strength_threshold(problem: AmgLevel, usual: float) -> float:
+    """The share of a node's strongest pull that makes a link strong."""
+    vectors = 0 if problem.candidates is None else problem.candidates.shape[2]
+    if vectors > 2 * problem.A.height:
+        return usual / 8  # it takes large aggregates to have fewer unknowns than their nodes
+    return max(usual, RIGID_THRESHOLD) if _is_rigid(problem) else usual
+
+
 def find_aggregates(
     links: Links, threshold: float, earlier: Aggregates | None, threads: int
 ) -> Aggregates:
@@ -131,7 +148,10 @@ def smoothed_transfer(
         bases, coarse_candidates, mass = None, None, total_mass(owners, count, mass)
     else:
         bases, coarse_candidates, mass = orthonormalise(owners, count, candidates, mass)
-    attempts = [(CUT, MOST_FILL * A.size + SPARE_FILL), (math.inf, math.inf)]
+    attempts = [
+        (RIGID_CUT if _is_rigid(problem) else CUT, MOST_FILL * A.size + SPARE_FILL),
+        (math.inf, math.inf),
+    ]
     for cut, most in attempts[_is_small_world(A, owners) :]:
         P = smoothed_prolongator(
             A, links.graph, links.strongest, diagonal, owners, count, candidates, bases,

@@ -7,10 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Kernel
+from spcg.factor.supernodal import DOUBLE
+from spcg.operators._nodes import block_rows
+from spcg.operators._symmetric_blocks import as_symmetric_blocks
 from spcg.operators.adapters import as_rows, real_dtype
-from spcg.operators.storage import fastest_kernel
-from spcg.preconditioners.amg import coarsening, elimination, high_order
+from spcg.operators.storage import BLOCK_COSTS, fastest_kernel
+from spcg.preconditioners.amg import coarsening, coordinates, elimination, high_order
 from spcg.preconditioners.amg._aggregation import LevelStatistics
+from spcg.preconditioners.amg._block_rows import HIGHEST_BLOCK, BlockRows
 from spcg.preconditioners.amg._blocks import Blocks, as_csr
 from spcg.preconditioners.amg._coarsest import Inverse
 from spcg.preconditioners.amg._cycle import Cycle
@@ -100,6 +104,7 @@ class Builder:
         self, A: Blocks, candidates: NDArray | None, mass: NDArray | None = None
     ) -> Hierarchy:
         """Try single precision, and start again in double if a level proves too soft for it."""
+        self._motions: list[NDArray | None] = []  # the result of the search, once it is made
         try:
             return self._attempt(A, candidates, mass, is_single=True)
         except NeedsDouble:
@@ -145,9 +150,21 @@ class Builder:
                 self._rules.require(False)
                 level.visits = 1
 
-    def _store(self, matrix: Blocks, factor: float = 1.0) -> Kernel:
-        csr = as_csr(matrix, self._rules.stored, factor, self.threads)
-        return fastest_kernel(csr, self.threads)
+    def _store(self, transfer: Blocks) -> Kernel:
+        dtype, sides = self._rules.stored, (transfer.height, transfer.width)
+        if dtype.kind != "c" and min(sides) >= 3 and max(sides) <= HIGHEST_BLOCK:
+            return BlockRows(transfer, dtype, self.threads)
+        return fastest_kernel(as_csr(transfer, dtype, 1.0, self.threads), self.threads)
+
+    def _store_level(self, A: Blocks) -> Kernel:
+        """A system's levels take a quarter of the memory as one triangle of blocks."""
+        csr = as_csr(A, self._rules.stored, self._hierarchy.factor, self.threads)
+        side = next((side for side in BLOCK_COSTS if A.height % side == 0), None)
+        if side is None or self.dtype.kind == "c":
+            return fastest_kernel(csr, self.threads)
+        slots = np.arange(csr.rows, dtype=np.int32)
+        lower = block_rows(csr, slots.reshape(-1, side), slots, csr.dtype, True, self.threads)
+        return as_symmetric_blocks(*lower, side, csr.work, self.threads)
 
     def _add_inverse(self, problem: AmgLevel) -> None:
         hierarchy, rules, dtype = self._hierarchy, self._rules, self._rules.stored
@@ -183,6 +200,19 @@ class Builder:
         self._mean_quotients.append(1.0)
         return rest
 
+    def _rigid_motions(self, A: Blocks) -> NDArray | None:
+        """Those of a solid, found from its matrix."""
+
+        def cycle_of(laplacian: Blocks) -> Kernel:
+            return Builder(DOUBLE, self.threads).build(laplacian, None).cycle(DOUBLE)
+
+        if not self._motions:
+            is_real = self.dtype.kind != "c"
+            self._motions = [
+                coordinates.found_motions(A, cycle_of, self.threads) if is_real else None
+            ]
+        return self._motions[0]
+
     def _add_level(
         self, problem: AmgLevel, statistics: LevelStatistics, recipe: Recipe
     ) -> AmgLevel | None:
@@ -191,7 +221,7 @@ class Builder:
         if self.finest and not hierarchy.levels:
             A = self.finest(dtype, hierarchy.factor)
         else:
-            A = self._store(problem.A, hierarchy.factor)
+            A = self._store_level(problem.A)
         weights, steps, diagonal, largest = self._rules.smoother(
             A, statistics, problem.mass, recipe
         )
@@ -208,11 +238,12 @@ class Builder:
             level.P, level.R, coarse = high_order.injection(problem, vertices, self._store, threads)
             return coarse
         level.transfer = "plain aggregates" if recipe.is_plain else "smoothed aggregates"
+        if problem.candidates is None and not (hierarchy.aggregates or self.depth):
+            problem = problem._replace(candidates=self._rigid_motions(problem.A))
+            level.transfer += " with rotations" * (problem.candidates is not None)
         links = coarsening.find_links(problem, statistics, diagonal, threads)
         earlier = self._reusable.pop(0) if self._reusable else None
-        threshold = recipe.threshold
-        if problem.candidates is not None and problem.candidates.shape[2] > 2 * problem.A.height:
-            threshold /= 8  # it takes large aggregates to have fewer unknowns than their nodes
+        threshold = coarsening.strength_threshold(problem, recipe.threshold)
         aggregates = coarsening.find_aggregates(links, threshold, earlier, threads)
         if aggregates is not earlier:
             self._reusable.clear()

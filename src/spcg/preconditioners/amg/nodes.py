@@ -10,6 +10,7 @@ from spcg.operators.checks import largest_finite, numeric_array
 from spcg.operators.nodes import unknowns_per_node
 
 MOST_VECTORS = 32
+PLANES = {2: [(0, 1)], 3: [(1, 2), (2, 0), (0, 1)]}  # of rotation, in so many dimensions
 
 
 def _table(values: Any, name: str) -> NDArray:
@@ -52,14 +53,27 @@ def rigid_body_modes(coordinates: Any, matrix: Csr) -> tuple[int, NDArray | None
     unknowns = size // len(points)
     if unknowns == 1:
         return unknowns_per_node(matrix), None
-    planes = {2: [(0, 1)], 3: [(1, 2), (2, 0), (0, 1)]}.get(dimensions, [])
-    if not planes or unknowns not in (dimensions, dimensions + len(planes)):
+    if dimensions == 1 or unknowns not in (dimensions, dimensions * (dimensions + 1) // 2):
         raise ValueError(
             f"coordinates gives {len(points)} nodes in {dimensions} dimensions, so {unknowns} "
             "unknowns a node. Rigid motions are known for 2 or 3 in the plane, and 3 or 6 in "
             "space. For other problems, pass near_nullspace."
         )
-    points = points - (points.max(axis=0) / 2 + points.min(axis=0) / 2)
+    return unknowns, rigid_motions(points, unknowns).reshape(size, -1)
+
+
+def rotation_generators(dimensions: int) -> NDArray:
+    """The antisymmetric matrices that turn a point about each axis."""
+    generators = np.zeros((len(PLANES[dimensions]), dimensions, dimensions))
+    for generator, (first, second) in zip(generators, PLANES[dimensions], strict=True):
+        generator[first, second], generator[second, first] = -1, 1
+    return generators
+
+
+def rigid_motions(points: NDArray, unknowns: int) -> NDArray:
+    """Translations and rotations, as an array (nodes, unknowns, k)."""
+    dimensions, planes = points.shape[1], PLANES[points.shape[1]]
+    points = points - [line.max() / 2 + line.min() / 2 for line in points.T]
     extent = np.abs(points).max() or 1.0
     modes = np.zeros((len(points), unknowns, dimensions + len(planes)))
     modes[:, :dimensions, :dimensions] = np.eye(dimensions)
@@ -68,7 +82,7 @@ def rigid_body_modes(coordinates: Any, matrix: Csr) -> tuple[int, NDArray | None
         modes[:, second, mode] = points[:, first] / extent
         if unknowns > dimensions:
             modes[:, mode, mode] = 1 / extent
-    return unknowns, modes.reshape(size, -1)
+    return modes
 
 
 def in_real_form(vectors: NDArray, unknowns: int, dtype: np.dtype) -> NDArray:

@@ -71,7 +71,7 @@ class AMG(Preconditioner):
         The matrix of the system, positive definite or semidefinite.
     near_nullspace : array of shape (n,) or (n, k), optional
         Vectors v for which Av is nearly zero, away from the boundary. The default is a constant
-        for each unknown of a node.
+        for each unknown of a node, and the rotations of a solid, which are found from A.
     coordinates : array of shape (nodes, 2) or (nodes, 3), optional
         For elasticity, where the nodes are; the rigid-body motions are made from them. Each node's
         unknowns must be consecutive: its displacements, and then any rotations.
