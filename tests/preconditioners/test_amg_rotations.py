@@ -12,6 +12,7 @@ from spcg.preconditioners import AMG
 from spcg.preconditioners.amg._block_rows import BlockRows
 from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg.lattice import lattice_coordinates
+from spcg.preconditioners.amg.sharing import Sharing
 
 
 def steps(A, M, b=None):
@@ -79,13 +80,20 @@ def test_a_skewed_lattice_is_found_exactly_at_any_contrast():
     moduli = 10 ** np.random.default_rng(0).uniform(-9, 0, len(cells))
     points = points @ [[1, 0.2, 0], [0, 2, 0.3], [0, 0, 0.7]]
     K = sp.bsr_array(stiffness(points, cells, moduli), blocksize=(3, 3))
-    found = lattice_coordinates(Blocks(K.data, K.indices, K.indptr, 624), np.ones(624, bool))
+    found = lattice_coordinates(
+        Blocks(K.data, K.indices, K.indptr, 624), np.ones(624, bool), Sharing(624)
+    )
     assert np.allclose(found * points[-1, 0] / found[-1, 0], points, atol=1e-8)
 
 
 def test_a_distorted_grid_is_no_lattice():
     K = sp.bsr_array(stiffness(*mesh((12, 7, 5), jitter=0.01)), blocksize=(3, 3))
-    assert lattice_coordinates(Blocks(K.data, K.indices, K.indptr, 624), np.ones(624, bool)) is None
+    assert (
+        lattice_coordinates(
+            Blocks(K.data, K.indices, K.indptr, 624), np.ones(624, bool), Sharing(624)
+        )
+        is None
+    )
 
 
 def test_stiff_pieces_in_a_void_get_their_rotations():

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
+from solids import clamped, mesh, stiffness
 from spreading import RANK, SIZE, everyones, own, solve, whole
 from systems import grid, line, neumann, noise, rough_grid, shuffled
 
@@ -59,6 +60,17 @@ def check_steps_when_the_partition_cuts_through_nodes():
     assert nodes.unknowns_per_node(operator := distributed(A)) == 3
     assert SIZE == 1 or (operator.partition.offsets % 3).any()
     keeps_pace(A, "uneven")
+
+
+def check_steps_with_the_rotations_of_a_solid():
+    for shape, jitter, layout in (
+        ((40, 5, 5), 0.2, "uneven"),
+        ((40, 5, 5), 0, "first empty"),
+        ((100, 10), 0.2, "last empty"),
+    ):
+        points, cells = mesh(shape, jitter=jitter)
+        is_free = points[:, 0] > 0.5
+        keeps_pace(clamped(stiffness(points, cells), points, is_free)[0], layout)
 
 
 def check_steps_when_levels_move_to_fewer_ranks():

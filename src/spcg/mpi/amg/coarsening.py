@@ -15,8 +15,8 @@ from spcg.preconditioners.amg._aggregation import LevelStatistics, link_graph
 from spcg.preconditioners.amg._blocks import transposed
 from spcg.preconditioners.amg._galerkin import triple_product
 from spcg.preconditioners.amg._plain import Prolongation, Restriction, contracted
-from spcg.preconditioners.amg._prolongator import smoothed_prolongator
-from spcg.preconditioners.amg.coarsening import CUT, DAMPING, MOST_FILL, SPARE_FILL, WEAK
+from spcg.preconditioners.amg._prolongator import orthonormalise, smoothed_prolongator, total_mass
+from spcg.preconditioners.amg.coarsening import DAMPING, MOST_FILL, SPARE_FILL, WEAK
 
 
 class Transfer(NamedTuple):
@@ -58,10 +58,22 @@ class Coarsening:
 
     def summed(self, mass: NDArray) -> NDArray:
         """The mass of the coarse unknowns that this rank owns."""
-        places = self.owners[: self.A.blocks.rows] + 1
-        parts = mass.reshape(-1, self.A.blocks.height).T
-        totals = [np.bincount(places, part, self.count + 1)[1:] for part in parts]
-        return self.halo.summed(np.stack(totals, axis=1).astype(float)).ravel()
+        side = self.A.blocks.height
+        totals = total_mass(self.owners[: self.A.blocks.rows], self.count, mass)
+        return self.halo.summed(totals.reshape(-1, side)).ravel()
+
+    def orthonormalised(self, candidates: NDArray, mass: NDArray) -> tuple[NDArray, ...]:
+        """As `orthonormalise`. Each rank's piece of an aggregate goes to its owner as k rows."""
+        own, k = self.halo.partition.count, candidates.shape[2]
+        pieces = orthonormalise(self.owners[: len(candidates)], self.count, candidates, mass)[1:]
+        back = self.halo.traffic.reversed()
+        factors, masses = (
+            np.concatenate([part[:own], back.carry(part[own:])])
+            for part in (pieces[0] * math.sqrt(k), pieces[1].reshape(-1, k) / k)
+        )
+        owners = np.append(np.arange(own), self.halo.shared).astype(np.int32)
+        bases, coarse, mass = orthonormalise(owners, own, factors, masses)
+        return self.halo.extended(bases), coarse, mass
 
     def plain(self, dtype: np.dtype) -> Transfer:
         """Piecewise constants, for a real scalar problem."""
@@ -83,15 +95,23 @@ class Coarsening:
             product,
         )
 
-    def smoothed(self, dtype: np.dtype, largest: float) -> Transfer:
-        """Constants smoothed across the ranks' borders too; unsmoothed, if PᵀAP would fill in."""
+    def smoothed(
+        self,
+        dtype: np.dtype,
+        largest: float,
+        least_pull: float,
+        candidates: NDArray | None,
+        bases: NDArray | None,
+    ) -> Transfer:
+        """Smoothed across the ranks' borders too; unsmoothed, if PᵀAP would fill in."""
         A, coarse, threads = self.A, self.halo.partition, self.threads
+        candidates = None if candidates is None else A.halo.extended(candidates)
         # A coarse row that several ranks have a part in is begun on each of them.
         room = MOST_FILL * A.blocks.size * max(1, self.count / (self.made.count + 1)) + SPARE_FILL
-        for cut, most in ((CUT, room), (math.inf, math.inf)):
+        for cut, most in ((least_pull, room), (math.inf, math.inf)):
             own = smoothed_prolongator(
                 A.blocks, self.graph, self.strongest, self.diagonal, self.owners, self.count,
-                None, None, DAMPING / largest, WEAK, cut, threads,
+                candidates, bases, DAMPING / largest, WEAK, cut, threads,
             )  # fmt: skip
             P = with_ghost_rows(Rows(own, coarse, self.halo.ghosts), A.halo)
             own = first_rows(P.blocks, A.blocks.rows)

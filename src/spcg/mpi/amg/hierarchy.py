@@ -10,13 +10,16 @@ from spcg.mpi._product import Distributed
 from spcg.mpi.amg import nodes, scaling
 from spcg.mpi.amg._distributed_cycle import Correction, Stage
 from spcg.mpi.amg.coarsening import Coarsening
-from spcg.mpi.amg.rows import Rows
+from spcg.mpi.amg.rows import Rows, SharedNodes
 from spcg.mpi.operator import DistributedOperator
-from spcg.mpi.splitting import converted
+from spcg.mpi.splitting import compressed, converted
 from spcg.operators.adapters import Action, adapt, real_dtype
+from spcg.operators.operator import SparseOperator
+from spcg.preconditioners.amg import coarsening as shared
 from spcg.preconditioners.amg import hierarchy as serial
 from spcg.preconditioners.amg._aggregation import LevelStatistics
 from spcg.preconditioners.amg._blocks import Blocks
+from spcg.preconditioners.amg.coordinates import found_motions
 from spcg.preconditioners.amg.levels import MIN_QUOTIENT_IN_SINGLE, LevelRules, NeedsDouble
 
 # The cycle does not rescale its residual, so single precision needs exponents to spare.
@@ -38,6 +41,7 @@ class AmgLevel(NamedTuple):
 
     A: Rows
     mass: NDArray | None
+    candidates: NDArray | None = None
 
 
 class Builder:
@@ -76,7 +80,7 @@ class Builder:
             A, dtype = problem.A.blocks, self.operator.dtype
             scaled = Blocks(self.rules.factor * A.data, A.indices, A.indptr, A.columns)
             builder = serial.Builder(dtype, self.threads, depth=len(self.levels))
-            rest = builder.build(scaled, None, self.rules.factor * problem.mass)
+            rest = builder.build(scaled, problem.candidates, self.rules.factor * problem.mass)
             kernel = adapt(Action(rest.cycle(dtype)), self.dtype, self.parts, None)
             self._lost_in_serial = rest.lost_modes
             is_safe = all(level.A.dtype.char in "fF" for level in rest.levels) and (
@@ -102,18 +106,35 @@ class Builder:
         weights, steps, diagonal, largest = self.rules.smoother(kernel, statistics, mass, recipe)
         level = Level(kernel, weights, np.array(steps))
 
-        coarsening = Coarsening(A, statistics, diagonal, recipe.threshold, threads)
+        candidates = problem.candidates if self.levels else self._rigid_motions(A)
+        own = shared.AmgLevel(A.blocks, candidates, mass)
+        threshold = shared.strength_threshold(own, recipe.threshold)
+        coarsening = Coarsening(A, statistics, diagonal, threshold, threads)
         del statistics
         if not coarsening.has_shrunk:
             self.levels.append(level)
             return None
-        mass = coarsening.summed(mass)
+        if candidates is None:
+            bases, below, mass = None, None, coarsening.summed(mass)
+        else:
+            bases, below, mass = coarsening.orthonormalised(candidates, mass)
         if recipe.is_plain:
             P, R, coarse = coarsening.plain(self.dtype)
         else:
-            P, R, coarse = coarsening.smoothed(self.dtype, largest)
+            cut = shared.prolongator_cut(own)
+            P, R, coarse = coarsening.smoothed(self.dtype, largest, cut, candidates, bases)
         self.levels.append(level._replace(transfers=(P, R), boost=recipe.boost))
-        return AmgLevel(coarse, mass)
+        return AmgLevel(coarse, mass, below)
+
+    def _rigid_motions(self, A: Rows) -> NDArray | None:
+        def cycle_of(L: Blocks) -> Kernel:
+            rows = compressed(L.data, L.indices, L.indptr, L.columns)
+            block = SparseOperator(rows, self.ranks.greatest(L.data.max(initial=0)), self.threads)
+            return _cycle(DistributedOperator(block, A.halo), 1)[0]
+
+        if self.parts > 1 or self.unknowns == 1:
+            return None
+        return found_motions(A.blocks, cycle_of, SharedNodes(A.halo), self.threads)
 
 
 def build_cycle(operator: DistributedOperator) -> tuple[Kernel, int]:

@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg.mpi.halo import Halo, Partition, pointers
+from spcg.mpi.halo import Halo, Partition, Traffic, pointers
 from spcg.mpi.splitting import Split
 from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._blocks import Blocks, as_csr, transposed
 from spcg.preconditioners.amg._galerkin import triple_product
+from spcg.preconditioners.amg.sharing import Sharing
 
 
 @dataclass
@@ -39,6 +40,27 @@ class Rows:
         partition = Partition(self.partition.ranks, self.partition.offsets * width)
         ghosts = (self.ghosts[:, None] * width + np.arange(width)).ravel()
         return Split(as_csr(self.blocks, dtype, factor, threads), partition, ghosts, threads)
+
+
+class SharedNodes(Sharing):
+    """The nodes of a halo."""
+
+    def __init__(self, halo: Halo) -> None:
+        super().__init__(halo.partition.total)
+        self.halo, self.ranks = halo, halo.partition.ranks
+
+    def extended(self, values: NDArray) -> NDArray:
+        """With the ghosts' rows."""
+        return self.halo.extended(values)
+
+    def numbers(self, columns: NDArray) -> NDArray:
+        """The global ones."""
+        return self.halo.partition.globalised(columns, self.halo.ghosts)
+
+    def gathered(self, values: NDArray) -> NDArray:
+        """Every rank's rows."""
+        traffic = Traffic(self.ranks, np.full(self.ranks.size, len(values)))
+        return traffic.carry(np.concatenate([values] * self.ranks.size))
 
 
 def with_ghost_rows(matrix: Rows, halo: Halo) -> Rows:

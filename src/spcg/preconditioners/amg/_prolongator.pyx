@@ -27,7 +27,7 @@ cdef double DEPENDENT = 1e-11
 
 def total_mass(owners, Py_ssize_t count, mass):
     """The sum over each aggregate of `mass`, which has a row for each node."""
-    cdef int i, side = mass.size // len(owners)
+    cdef int i, side = mass.size // max(len(owners), 1)
     totals = np.zeros(count * side)
     cdef const int32_t* owner = <int32_t*>address(owners)
     cdef const double* term = <double*>address(mass)

@@ -97,6 +97,11 @@ def strength_threshold(problem: AmgLevel, usual: float) -> float:
     return max(usual, RIGID_THRESHOLD) if _is_rigid(problem) else usual
 
 
+def prolongator_cut(problem: AmgLevel) -> float:
+    """The share of a node's diagonal with which an aggregate must pull, to be interpolated from."""
+    return RIGID_CUT if _is_rigid(problem) else CUT
+
+
 def find_aggregates(
     links: Links, threshold: float, earlier: Aggregates | None, threads: int
 ) -> Aggregates:
@@ -149,7 +154,7 @@ def smoothed_transfer(
     else:
         bases, coarse_candidates, mass = orthonormalise(owners, count, candidates, mass)
     attempts = [
-        (RIGID_CUT if _is_rigid(problem) else CUT, MOST_FILL * A.size + SPARE_FILL),
+        (prolongator_cut(problem), MOST_FILL * A.size + SPARE_FILL),
         (math.inf, math.inf),
     ]
     for cut, most in attempts[_is_small_world(A, owners) :]:

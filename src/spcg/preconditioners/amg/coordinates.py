@@ -18,12 +18,13 @@ from spcg._kernels import Kernel, Space
 from spcg._team import team_size
 from spcg.operators.adapters import Action, adapt
 from spcg.operators.operator import as_operator
-from spcg.operators.sampling import entries_of, sample_entries, sample_indices
+from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg._coordinates import RowSums, link_forces
 from spcg.preconditioners.amg.lattice import lattice_coordinates
 from spcg.preconditioners.amg.levels import TINY
 from spcg.preconditioners.amg.nodes import rigid_motions
+from spcg.preconditioners.amg.sharing import Sharing
 from spcg.preconditioners.cholesky import Cholesky
 
 LEAST_NODES = 200
@@ -39,6 +40,7 @@ LEAST_FREE_SURFACE = 0.5
 SUPPORT_STIFFNESS, FLOW_STIFFNESS = 0.15, 1.5
 MOST_CONTRAST = 1e6  # of the stiffness, beyond which inexact rotations are of no use
 SAMPLED_NODES = 500
+MOST_GATHERED = 200_000  # held nodes, whose graph every rank factorises
 START_CYCLES, MOST_STEPS = 5, 40
 # The supports keep the least quotient above zero, by about the first figure times their share of
 # the nodes. The search ends there, within these bounds; a slender body has false modes just above.
@@ -50,25 +52,33 @@ MOST_QUOTIENT = 0.05  # above which the vector found is no set of coordinates
 Products = tuple[NDArray, NDArray, NDArray]
 
 
-def found_motions(K: Blocks, cycle_of: Callable[[Blocks], Kernel], threads: int) -> NDArray | None:
+def found_motions(
+    K: Blocks, cycle_of: Callable[[Blocks], Kernel], sharing: Sharing, threads: int
+) -> NDArray | None:
     """The rigid motions (nodes, unknowns, k); None if K is no solid's, or they would not pay.
 
     `cycle_of` makes the multigrid cycle of a scalar matrix.
     """
-    if K.height not in (2, 3) or K.rows < LEAST_NODES:
+    if K.height not in (2, 3) or sharing.nodes < LEAST_NODES:
         return None
     rows = RowSums(K, SHIFT, threads)
-    is_whole = np.asarray(rows.is_linked.all(axis=1))
+    is_whole = sharing.extended(np.asarray(rows.is_linked.all(axis=1)))
     is_held = _held_nodes(K, rows, is_whole)
-    if not _has_free_surface(K, is_held):
+    held = sharing.total(np.count_nonzero(is_held))
+    if not _free_surface(K, is_held, sharing) > LEAST_FREE_SURFACE * held / sharing.nodes:
         return None
-    points = lattice_coordinates(K, ~is_held)
-    if points is None and _contrast(rows.diagonal[is_whole]) < MOST_CONTRAST:
-        release = _release(K, np.flatnonzero(is_held), is_whole, threads)
-        target = float(np.clip(QUOTIENT_OF_HELD * is_held.mean(), *GOOD_QUOTIENTS))
+    points = lattice_coordinates(K, ~is_held, sharing)
+    if points is None:
+        is_too_large = sharing.ranks and held > MOST_GATHERED
+        if is_too_large or not _contrast(rows.diagonal[~is_held], sharing) < MOST_CONTRAST:
+            return None
+        release = _release(K, is_held, is_whole, sharing, threads)
+        target = float(np.clip(QUOTIENT_OF_HELD * held / sharing.nodes, *GOOD_QUOTIENTS))
         cycle = cycle_of(rows.laplacian)
-        points = _least_strained(K, release, cycle, rows, target, threads)
-    return None if points is None else rigid_motions(points, K.height) * rows.is_linked[..., None]
+        if (points := _least_strained(K, release, cycle, rows, target, sharing, threads)) is None:
+            return None
+    points = points - sharing.total(np.einsum("ni->i", points)) / sharing.nodes
+    return rigid_motions(points, K.height) * rows.is_linked[..., None]
 
 
 def _skew(blocks: NDArray) -> NDArray:
@@ -81,68 +91,92 @@ def _size(blocks: NDArray) -> NDArray:
 
 def _held_nodes(K: Blocks, rows: RowSums, is_whole: NDArray) -> NDArray:
     """The nodes next to a support, and those on or next to a roller."""
-    is_held = ~(K.height * _size(rows.sums) < HELD_SUM * rows.diagonal) | ~is_whole
+    is_held = ~(K.height * _size(rows.sums) < HELD_SUM * rows.diagonal) | ~is_whole[: K.rows]
     is_held |= K.height * _size(_skew(rows.sums)) > HELD_SKEW * rows.diagonal
-    is_held[K.indices[entries_of(K.indptr, np.flatnonzero(~is_whole))[1]]] = True
+    is_held[np.searchsorted(K.indptr, np.flatnonzero(~is_whole[K.indices]), "right") - 1] = True
     return is_held
 
 
-def _has_free_surface(K: Blocks, is_held: NDArray) -> bool:
-    """A node on the surface has few neighbours, or links with antisymmetric parts."""
-    rows, owners, places = sample_entries(SAMPLED_NODES, K.indptr)
-    lengths, blocks = np.bincount(owners, minlength=len(rows)), K.data[places]
+def _free_surface(K: Blocks, is_held: NDArray, sharing: Sharing) -> float:
+    """The share of the nodes on it. They have few neighbours, or links with antisymmetric parts."""
+    rows = sharing.sample(SAMPLED_NODES, K.rows)
+    lengths, places = entries_of(K.indptr, rows)
+    owners, blocks = np.arange(len(rows)).repeat(lengths), K.data[places]
     skew, size = (np.bincount(owners, _size(part), len(rows)) for part in (_skew(blocks), blocks))
-    is_outer = (lengths < SURFACE_ROW * np.quantile(lengths, 0.75)) | (skew > HELD_SKEW * size)
-    return bool(np.mean(is_outer & ~is_held[rows]) > LEAST_FREE_SURFACE * is_held.mean())
+    facts = lengths, skew > HELD_SKEW * size, is_held[rows]
+    lengths, is_skew, is_held = map(sharing.gathered, facts)
+    return float(
+        np.mean(((lengths < SURFACE_ROW * np.quantile(lengths, 0.75)) | is_skew) & ~is_held)
+    )
 
 
-def _contrast(diagonal: NDArray) -> float:
-    least, most = np.quantile(diagonal[sample_indices(SAMPLED_NODES, len(diagonal))], [0.02, 0.98])
+def _contrast(diagonal: NDArray, sharing: Sharing) -> float:
+    sample = sharing.gathered(diagonal[sharing.sample(SAMPLED_NODES, len(diagonal))])
+    least, most = np.quantile(sample, [0.02, 0.98])
     return float(most / least) if least > 0 else np.inf
 
 
-def _release(K: Blocks, held: NDArray, is_whole: NDArray, threads: int) -> sp.csr_array:
+def _release(
+    K: Blocks, is_held: NDArray, is_whole: NDArray, sharing: Sharing, threads: int
+) -> sp.csr_array:
     """What must be added to B, summed link by link, for it to be that of a free body.
 
     The blocks' antisymmetric parts flow along the surface and cancel at every node, except where a
     support has cut them off. The least flow through the held nodes closes the gap. Links to nodes
     that lack an unknown say nothing of their direction, and are taken out.
     """
-    side, (lengths, places) = K.height, entries_of(K.indptr, held)
+    side, held = K.height, np.flatnonzero(is_held)
+    lengths, places = entries_of(K.indptr, held)
     i, j = held.repeat(lengths), K.indices[places]
     i, j, blocks = i[i != j], j[i != j], K.data[places[i != j]]
     links = np.einsum("nii->n", blocks)[:, None, None] * np.eye(side) - blocks.swapaxes(1, 2)
     is_kept = is_whole[i] & is_whole[j]
-    weights = _size(blocks) * np.isin(j, held)
+    weights = _size(blocks) * sharing.extended(is_held)[j]
     terms = -links * ~is_kept[:, None, None]
     terms -= SUPPORT_STIFFNESS * weights[:, None, None] * np.eye(side)
 
-    first, second = np.searchsorted(held, i), np.searchsorted(held, j) % max(len(held), 1)
-    by_node = sp.csr_array((np.ones(len(i)), (first, np.arange(len(i)))), (len(held), len(i)))
-    sources = by_node @ (_skew(links) * is_kept[:, None, None]).reshape(-1, side**2)
-    if (weights := weights * is_kept).any():
-        graph = sp.csr_array((weights, (first, second)), (len(held), len(held)))
-        graph = (graph + graph.T) / 2
-        degrees = graph.sum(axis=1)
-        laplacian = sp.diags_array(np.where(degrees > 0, (1 + 1e-8) * degrees, degrees.max()))
-        potential = Cholesky(as_operator(laplacian - graph, threads=threads)) @ sources
-        flows = (weights[:, None] * (potential[first] - potential[second])).reshape(terms.shape)
-        terms -= flows + FLOW_STIFFNESS * _size(flows)[:, None, None] * np.eye(side)
+    sources = np.zeros((len(held), side, side))
+    np.add.at(sources, np.searchsorted(held, i), _skew(links) * is_kept[:, None, None])
+    is_open, everyone = is_kept & (weights > 0), sharing.gathered(sharing.numbers(held))
+    ends = [np.searchsorted(everyone, sharing.numbers(end[is_open])) for end in (i, j)]
+    first, second, sizes, sources = map(sharing.gathered, (*ends, weights[is_open], sources))
+    potential = _potential(first, second, sizes, sources, threads)
+    flows = weights[is_open, None, None] * (potential[ends[0]] - potential[ends[1]])
+    terms[is_open] -= flows + FLOW_STIFFNESS * _size(flows)[:, None, None] * np.eye(side)
 
     is_used = terms.any(axis=(1, 2))
     i, j, terms = i[is_used], j[is_used], terms[is_used]
     down, across = np.indices((side, side))
     rows, columns = (side * np.r_[i, i][:, None, None] + down), side * np.r_[j, i][:, None, None]
     values = np.concatenate([terms, -terms]).ravel()
-    return sp.csr_array((values, (rows.ravel(), (columns + across).ravel())), (side * K.rows,) * 2)
+    shape = side * K.rows, side * K.columns
+    return sp.csr_array((values, (rows.ravel(), (columns + across).ravel())), shape)
+
+
+def _potential(i: NDArray, j: NDArray, weights: NDArray, sources: NDArray, threads: int) -> NDArray:
+    """That of the least flow from the sources along the links of a graph."""
+    if not len(weights):
+        return sources
+    graph = sp.csr_array((weights, (i, j)), (len(sources),) * 2)
+    graph = (graph + graph.T) / 2
+    degrees = graph.sum(axis=1)
+    laplacian = sp.diags_array(np.where(degrees > 0, (1 + 1e-8) * degrees, degrees.max())) - graph
+    inverse = Cholesky(as_operator(laplacian, threads=threads))
+    return (inverse @ sources.reshape(len(sources), -1)).reshape(sources.shape)
 
 
 def _least_strained(
-    K: Blocks, release: sp.csr_array, cycle: Kernel, rows: RowSums, target: float, threads: int
+    K: Blocks,
+    release: sp.csr_array,
+    cycle: Kernel,
+    rows: RowSums,
+    target: float,
+    sharing: Sharing,
+    threads: int,
 ) -> NDArray | None:
     """The points whose rotations strain least, if they strain little."""
     side = K.height
-    space = Space(K.rows * side, np.dtype(float), 1, team_size(K.size, threads))
+    space = Space(K.rows * side, np.dtype(float), 1, team_size(K.size, threads), sharing.ranks)
     cycle = adapt(Action(cycle), space.dtype, 1, None)
 
     def precondition(residual: NDArray) -> NDArray:
@@ -150,11 +184,12 @@ def _least_strained(
         return np.stack(parts, axis=1).ravel()
 
     def products(x: NDArray) -> Products:
-        strain, gradient = link_forces(K, x, threads)
-        strain += release @ x
+        reaching = sharing.extended(x.reshape(-1, side)).ravel()
+        strain, gradient = link_forces(K, reaching, threads)
+        strain += release @ reaching
         return x, strain, gradient
 
-    smooth = _smooth_function(rows, lambda load: cycle(load, threads))
+    smooth = _smooth_function(rows, lambda load: cycle(load, threads), sharing)
     # A stretch along the function's gradient strains least. It has the most in common with x.
     trials = [products(np.outer(smooth, axis).ravel()) for axis in np.eye(side)]
     energies = [[space.dot(u[0], v[1]) for u in trials] for v in trials]
@@ -165,18 +200,26 @@ def _least_strained(
     return found.reshape(-1, side) if abs(quotient) < MOST_QUOTIENT else None
 
 
-def _smooth_function(rows: RowSums, solve: Callable[[NDArray], NDArray]) -> NDArray:
+def _smooth_function(
+    rows: RowSums, solve: Callable[[NDArray], NDArray], sharing: Sharing
+) -> NDArray:
     """Inverse iteration for the least eigenvector of L beyond the constant, on each body."""
     L, mass = rows.laplacian, rows.diagonal
-    graph = sp.csr_array((L.data, L.indices, L.indptr), copy=True)
-    graph.eliminate_zeros()
-    bodies = connected_components(graph, connection="strong")[1]
-    shares = mass / np.maximum(np.bincount(bodies, mass), TINY)[bodies]
-    smooth = np.random.default_rng(0).uniform(-1, 1, L.rows)
+    bodies = np.zeros(L.rows, int)  # several ranks take them all for one
+    if not sharing.ranks:
+        graph = sp.csr_array((L.data, L.indices, L.indptr), (L.rows, L.rows), copy=True)
+        graph.eliminate_zeros()
+        bodies = connected_components(graph, connection="strong")[1]
+
+    def summed(values: NDArray) -> NDArray:
+        return sharing.total(np.bincount(bodies, values, 1))[bodies]
+
+    shares = mass / np.maximum(summed(mass), TINY)
+    smooth = np.random.default_rng(sharing.ranks.rank if sharing.ranks else 0).random(L.rows)
     for turn in range(START_CYCLES + 1):
         smooth = solve(mass * smooth) if turn else smooth
-        smooth -= np.bincount(bodies, shares * smooth)[bodies]
-        smooth /= np.maximum(np.bincount(bodies, shares * abs(smooth)), TINY)[bodies]
+        smooth -= summed(shares * smooth)
+        smooth /= np.maximum(summed(shares * abs(smooth)), TINY)
     return smooth
 
 

@@ -12,7 +12,7 @@ from spcg.operators._nodes import block_rows
 from spcg.operators._symmetric_blocks import as_symmetric_blocks
 from spcg.operators.adapters import as_rows, real_dtype
 from spcg.operators.storage import BLOCK_COSTS, fastest_kernel
-from spcg.preconditioners.amg import coarsening, coordinates, elimination, high_order
+from spcg.preconditioners.amg import coarsening, elimination, high_order
 from spcg.preconditioners.amg._aggregation import LevelStatistics
 from spcg.preconditioners.amg._block_rows import HIGHEST_BLOCK, BlockRows
 from spcg.preconditioners.amg._blocks import Blocks, as_csr
@@ -20,7 +20,9 @@ from spcg.preconditioners.amg._coarsest import Inverse
 from spcg.preconditioners.amg._cycle import Cycle
 from spcg.preconditioners.amg.coarsening import Aggregates, AmgLevel
 from spcg.preconditioners.amg.coarsest import Factorised, factorised
+from spcg.preconditioners.amg.coordinates import found_motions
 from spcg.preconditioners.amg.levels import MIN_QUOTIENT_IN_SINGLE, LevelRules, NeedsDouble, Recipe
+from spcg.preconditioners.amg.sharing import Sharing
 
 SMALLEST_DENSE, LARGEST_DENSE = 60, 500
 # A second visit solves for what the first left, so the cycle is definite only while rounding the
@@ -207,10 +209,9 @@ class Builder:
             return Builder(DOUBLE, self.threads).build(laplacian, None).cycle(DOUBLE)
 
         if not self._motions:
-            is_real = self.dtype.kind != "c"
-            self._motions = [
-                coordinates.found_motions(A, cycle_of, self.threads) if is_real else None
-            ]
+            self._motions = [None]
+            if self.dtype.kind != "c":
+                self._motions = [found_motions(A, cycle_of, Sharing(A.rows), self.threads)]
         return self._motions[0]
 
     def _add_level(

@@ -9,9 +9,10 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg.operators.sampling import entries_of, sample_indices
+from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg.nodes import rotation_generators
+from spcg.preconditioners.amg.sharing import Sharing
 
 SAMPLED_NODES = 600
 LONGEST_ROW = 125  # blocks: two steps along each axis, as in quadratic bricks
@@ -20,25 +21,25 @@ LONGEST_ROW = 125  # blocks: two steps along each axis, as in quadratic bricks
 EXACT, DISTINCT = 1e-5, 1e-3
 
 
-def lattice_coordinates(K: Blocks, is_free: NDArray) -> NDArray | None:
+def lattice_coordinates(K: Blocks, is_free: NDArray, sharing: Sharing) -> NDArray | None:
     """The nodes' places up to scale, if a lattice makes rotations null in the free nodes' rows."""
     free = np.flatnonzero(is_free)
-    rows = free[sample_indices(SAMPLED_NODES, len(free))]
+    rows = free[sharing.sample(SAMPLED_NODES, len(free))]
     lengths, places = entries_of(K.indptr, rows)
-    if not 0 < lengths.max(initial=0) <= LONGEST_ROW:
-        return None
-    nodes, neighbours = rows.repeat(lengths), K.indices[places]
+    sample = sharing.numbers(rows.repeat(lengths)), sharing.numbers(K.indices[places])
+    nodes, neighbours, blocks, lengths = map(sharing.gathered, (*sample, K.data[places], lengths))
     offsets = np.unique(neighbours - nodes)
-    if len(offsets) > LONGEST_ROW:
+    if not 0 < len(offsets) <= LONGEST_ROW:
         return None
-    divisors = [int(stride) for stride in offsets[offsets > 1] if K.rows % stride == 0]
+    divisors = [int(stride) for stride in offsets[offsets > 1] if sharing.nodes % stride == 0]
     for inner in combinations(divisors, K.height - 1):
-        strides = np.array([1, *inner, K.rows])
+        strides = np.array([1, *inner, sharing.nodes])
         if (strides[1:] % strides[:-1]).any():
             continue
         steps = _indices(neighbours, strides) - _indices(nodes, strides)
-        if abs(steps).max() <= 2 and (cell := _cell(K.data[places], steps, lengths)) is not None:
-            return np.einsum("ij,nj->ni", cell, _indices(np.arange(K.rows), strides))
+        if abs(steps).max() <= 2 and (cell := _cell(blocks, steps, lengths)) is not None:
+            own = _indices(sharing.numbers(np.arange(K.rows)), strides)
+            return np.einsum("ij,nj->ni", cell, own)
     return None
 
 

@@ -59,7 +59,8 @@ def rigid_body_modes(coordinates: Any, matrix: Csr) -> tuple[int, NDArray | None
             "unknowns a node. Rigid motions are known for 2 or 3 in the plane, and 3 or 6 in "
             "space. For other problems, pass near_nullspace."
         )
-    return unknowns, rigid_motions(points, unknowns).reshape(size, -1)
+    points = points - (points.max(axis=0) / 2 + points.min(axis=0) / 2)
+    return unknowns, rigid_motions(points, unknowns, np.abs(points).max() or 1.0).reshape(size, -1)
 
 
 def rotation_generators(dimensions: int) -> NDArray:
@@ -70,11 +71,9 @@ def rotation_generators(dimensions: int) -> NDArray:
     return generators
 
 
-def rigid_motions(points: NDArray, unknowns: int) -> NDArray:
-    """Translations and rotations, as an array (nodes, unknowns, k)."""
+def rigid_motions(points: NDArray, unknowns: int, extent: float = 1.0) -> NDArray:
+    """Translations, and rotations by 1 / extent about the origin: (nodes, unknowns, k)."""
     dimensions, planes = points.shape[1], PLANES[points.shape[1]]
-    points = points - [line.max() / 2 + line.min() / 2 for line in points.T]
-    extent = np.abs(points).max() or 1.0
     modes = np.zeros((len(points), unknowns, dimensions + len(planes)))
     modes[:, :dimensions, :dimensions] = np.eye(dimensions)
     for mode, (first, second) in enumerate(planes, dimensions):
