@@ -197,6 +197,16 @@ def test_one_asymmetry_keeps_a_matrix_out_of_symmetric_blocks(faults, threads):
     assert_multiplies_like(kernel, A)
 
 
+@pytest.mark.parametrize(("dtype", "link"), [("d", 1e18), ("f", 1e9)])
+@pytest.mark.parametrize("make", [lambda: rough_grid(111), lambda: solid(45)])
+def test_a_large_link_hides_no_asymmetry_elsewhere(make, dtype, link):
+    A = make().tolil()
+    A[:2, :2] = A[:2, :2].toarray() + link * np.array([[1, -1], [-1, 1]])
+    A[3001, 3000] *= 1.03
+    A = sp.csr_array(A, dtype=dtype)
+    assert_multiplies_like(adapt(as_operator(A).storage(), A.dtype, 1, None), A)
+
+
 def test_blocks_are_declined_where_they_would_be_mostly_empty():
     assert block_fill(rows_of(solid(20)), 3) == 1
     assert block_fill(rows_of(sp.eye_array(300, format="csr")), 3) == 3
@@ -208,7 +218,7 @@ def test_blocks_are_declined_where_they_would_be_mostly_empty():
 @pytest.mark.parametrize(("unknowns", "size"), [(2, 2), (4, 2), (6, 3)])
 def test_nodes_of_other_sizes_are_stored_by_blocks(unknowns, size, is_shuffled):
     coupling, mesh = noise(unknowns, unknowns), shuffled(rough_grid(70) @ rough_grid(70))
-    A = sp.csr_array(sp.kron(mesh + mesh.T, coupling + coupling.T))
+    A = sp.csr_array(sp.kron(mesh + mesh.T, coupling @ coupling.T))
     A = shuffled(A) if is_shuffled else A
     action = as_operator(A).storage()
     assert action.kernel.size == size

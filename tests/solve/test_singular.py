@@ -203,3 +203,6 @@ def test_a_preconditioner_of_a_negative_matrix_is_that_of_its_negative(name):
     positive, negative = (spcg.solve(sign * A, b, M=kind(sign * A)) for sign in (1, -1))
     assert negative.iterations == positive.iterations
     assert error(-negative.x, positive.x) < 1e-10
+    held = sp.block_diag([-A, sp.eye_array(3)], "csr")
+    with_identity_rows = spcg.solve(held, np.append(b, [0] * 3), M=kind(held))
+    assert with_identity_rows.iterations <= positive.iterations + 2

@@ -15,14 +15,16 @@ from spcg.linear import events
 from spcg.linear.nullspace import Components, Nullspace, grounded
 from spcg.operators._row_statistics import RowStatistics, Trait, floating_components
 from spcg.operators.operator import Operator, SparseOperator
-from spcg.operators.probes import EPSILON, product, random_vector, row_scales
-from spcg.operators.storage import DOUBLE_SKEW, SINGLE_SKEW
+from spcg.operators.probes import EPSILON, product, row_scales
+from spcg.operators.sampling import random_vector
 from spcg.operators.symmetry import Asymmetry, estimate_asymmetry, find_asymmetry
 
 # In ε: how far from zero assembly may leave the sum of a row, and of a whole component.
 ROW_ROUNDING, COMPONENT_ROUNDING = 32, 1
 # Mirrored entries may differ by as much as printing them to six digits would make them.
 SLIGHT_ASYMMETRY = 2e-5
+# `RowStatistics.skew` up to this is rounding, in double and in single precision.
+DOUBLE_SKEW, SINGLE_SKEW = 1e-12, 1e-6
 # With λmin above this share of the diagonal, no eigenvalue lies far below those that a run meets.
 MIN_DOMINANCE = 1e-2
 

@@ -19,7 +19,8 @@ from spcg.krylov.iteration import Callback
 from spcg.linear.projection import orthonormalising, products
 from spcg.operators.adapters import Action, adapt, reorder
 from spcg.operators.operator import Operator
-from spcg.operators.probes import normalised, random_vector
+from spcg.operators.probes import normalised
+from spcg.operators.sampling import random_vector
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.resolve import Preconditioning
 

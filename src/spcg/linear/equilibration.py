@@ -14,7 +14,7 @@ from spcg.factor.plan import Planner
 from spcg.linear import policy
 from spcg.linear.forecast import Forecast
 from spcg.operators.operator import Operator, SparseOperator, as_operator
-from spcg.operators.probes import random_vector
+from spcg.operators.sampling import random_vector
 
 RUIZ_PASSES = 4
 MATRIX_FREE_PASSES, MATRIX_FREE_SAMPLES = 8, 8

@@ -30,7 +30,8 @@ from spcg.linear.tolerances import (
     is_unresolved,
 )
 from spcg.operators.operator import SparseOperator
-from spcg.operators.probes import EPSILON, normalised, random_vector, rounding_of_product
+from spcg.operators.probes import EPSILON, normalised, rounding_of_product
+from spcg.operators.sampling import random_vector
 from spcg.preconditioners import Jacobi
 from spcg.preconditioners.resolve import NONE, Preconditioning
 

@@ -6,7 +6,8 @@ from spcg.krylov.status import Status
 from spcg.krylov.system import LinearSystem
 from spcg.linear import events
 from spcg.linear.outcome import Outcome
-from spcg.operators.probes import looks_symmetric, normalised, product, random_vector
+from spcg.operators.probes import looks_symmetric, normalised, product
+from spcg.operators.sampling import random_vector
 
 # A solve that converges in fewer steps is not worth three more products.
 SLOW_STEPS = 20

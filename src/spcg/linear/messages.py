@@ -364,9 +364,10 @@ def _inconsistent(event: events.Inconsistent) -> str:
         if event.nullspace == "components"
         else "Constrain A there, or make b orthogonal to its nullspace."
     )
+    nearly = "" if event.nullspace == "components" else " or too nearly so for this precision,"
     return (
-        f"A is singular, and {share:.1e} of b (by norm) lies outside its range, so no x solves the "
-        f"system; x is the least-squares solution of least norm.{mechanism} {remedy}"
+        f"A is singular,{nearly} and {share:.1e} of b (by norm) lies outside its range, so no x "
+        f"solves the system; x is the least-squares solution of least norm.{mechanism} {remedy}"
     )
 
 

@@ -18,7 +18,8 @@ from spcg.linear.selection import BUILDERS, Builders, Selection, automatic
 from spcg.linear.spectrum import Spectrum, amplified_noise, probe, probe_vector
 from spcg.operators.checks import contiguous
 from spcg.operators.operator import Operator, SparseOperator
-from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
+from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product
+from spcg.operators.sampling import random_vector
 from spcg.preconditioners import Cholesky
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning, resolve

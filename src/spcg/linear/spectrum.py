@@ -29,7 +29,8 @@ from spcg.krylov.run import KrylovRun
 from spcg.linear.analysis import Facts, is_m_matrix_under
 from spcg.operators._ordering import Ordering
 from spcg.operators.adapters import reorder
-from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product, random_vector
+from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product
+from spcg.operators.sampling import random_vector
 
 # The equilibrated residual at which a random probe ends. It is also about the chance that f has
 # so little along a given eigenvector.

@@ -6,6 +6,7 @@ from scipy.sparse import sparray
 from spcg._kernels import Csr, Matrix
 
 class Dia(Matrix):
+    is_mirrored: bool
     def converted(self, convert: Callable[[NDArray], NDArray]) -> Dia: ...
     def to_scipy(self) -> sparray: ...
 

@@ -51,6 +51,7 @@ ctypedef struct Outcome:
 cdef class Dia(Matrix):
     """A real square matrix stored by diagonals. `as_dia` makes one."""
 
+    cdef readonly bint is_mirrored  # the upper triangle stands for a lower one that differs
     cdef DiagonalRows stored
     cdef UniformDiagonal uniform[MOST_DIAGONALS]
     cdef VaryingDiagonal varying[MOST_DIAGONALS]
@@ -394,6 +395,7 @@ def as_dia(Csr source, int threads, double rival=SLICED_ENTRY_COST, is_symmetric
     cdef uint64_t draw
     cdef Plan plan = Plan()
     cdef Outcome outcome
+    cdef Dia matrix
     if source.parts == 2 or rows != source.columns or rows == 0:
         return None
     plan.source, plan.symmetric, plan.is_symmetric = source, True, is_symmetric
@@ -415,5 +417,6 @@ def as_dia(Csr source, int threads, double rival=SLICED_ENTRY_COST, is_symmetric
         elif plan.symmetric and (outcome.twins_differ or outcome.unmatched) and not is_symmetric():
             plan.symmetric = False
         else:
+            matrix.is_mirrored = plan.symmetric and (outcome.twins_differ or outcome.unmatched != 0)
             return matrix
     return None

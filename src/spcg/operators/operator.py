@@ -207,7 +207,7 @@ class SparseOperator(Operator):
     def statistics(self, rounding: float) -> RowStatistics:
         """One pass over the rows, which spares `diagonal` and the storages their own."""
         statistics = RowStatistics(self.csr, rounding, self.threads)
-        self.diagonal, self._tuner.skew = statistics.diagonal, statistics.skew
+        self.diagonal, self._tuner.statistics = statistics.diagonal, statistics
         return statistics
 
     @cached_property

@@ -1,38 +1,17 @@
 """Learning about A from a few products, with no need of its entries."""
 
 import math
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Kernel, Space
 from spcg.operators.operator import Operator
+from spcg.operators.sampling import random_vector
 
 EPSILON = {char: float(np.finfo(char).eps) for char in "fdFD"}
 ROW_NORM_SAMPLES = 3
 NULL_EPSILONS = 8  # a Rayleigh quotient of the equilibrated A below so many ε is zero
-
-
-@cache
-def _table(seed: int) -> NDArray:
-    period = 16_381 + 2 * seed  # no grid is likely to share it
-    values = np.random.default_rng(seed).uniform(-1, 1, period)
-    return (values + np.copysign(0.5, values)).astype(np.float32)
-
-
-def random_vector(space: Space, seed: int = 0, first_row: int = 0) -> NDArray:
-    """Entries of either sign and a size near 1, the same every time but not on every process.
-
-    Given each rank's `first_row`, the whole vector is that of a single process.
-    """
-    table = _table(seed)
-    if shift := first_row or 6007 * getattr(space.reduction, "rank", 0):
-        table = np.roll(table, -shift)
-    vector, whole = np.empty(space.rows, space.dtype), space.rows - space.rows % len(table)
-    vector[:whole].reshape(-1, len(table))[:] = table
-    vector[whole:] = table[: space.rows - whole]
-    return vector
 
 
 def product(operator: Operator, space: Space, x: NDArray) -> NDArray:

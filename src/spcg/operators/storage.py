@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spcg._kernels import Csr, Kernel
+from spcg._kernels import Csr, Kernel, Space
 from spcg.operators._column_blocked import as_column_blocked
 from spcg.operators._dia import as_dia
 from spcg.operators._nodes import block_rows
@@ -14,9 +14,9 @@ from spcg.operators._ordering import Ordering, breadth_first, is_scattered
 from spcg.operators._row_statistics import RowStatistics
 from spcg.operators._sliced_ell import as_sliced_ell
 from spcg.operators._symmetric_blocks import as_symmetric_blocks
-from spcg.operators.adapters import Action
+from spcg.operators.adapters import Action, adapt
 from spcg.operators.nodes import Nodes, find_nodes
-from spcg.operators.sampling import sample_entries
+from spcg.operators.sampling import random_vector, sample_entries
 
 # The products after which each conversion has paid for itself.
 REPAYS_DIAGONALS = 4
@@ -32,8 +32,8 @@ SAMPLED_NODES = 32
 # The search for nodes takes a few milliseconds. It is not made for a storage of fewer entries,
 # or of fewer a row than a plane solid has.
 LEAST_NODAL_ENTRIES, LEAST_NODAL_ROW = 200_000, 10
-# `RowStatistics.skew` up to this is rounding, in double and in single precision.
-DOUBLE_SKEW, SINGLE_SKEW = 1e-12, 1e-6
+# One triangle stands for both if that changes no row of the equilibrated product by so many ε.
+SYMMETRY_ROUNDINGS = 32
 
 
 def block_fill(matrix: Csr, size: int) -> float:
@@ -71,13 +71,23 @@ class Tuner:
         return min((cost * block_fill(self.matrix, k), k) for k, cost in BLOCK_COSTS.items())
 
     @cached_property
-    def skew(self) -> float:
-        """How far the matrix is from symmetric: see `RowStatistics`."""
-        return RowStatistics(self.matrix, 0, self.threads).skew
+    def statistics(self) -> RowStatistics:
+        """One pass over the rows."""
+        return RowStatistics(self.matrix, 0, self.threads)
 
-    def _is_symmetric(self) -> bool:
-        """Whether one triangle may stand for both."""
-        return self.skew <= (SINGLE_SKEW if self.matrix.dtype.char in "fF" else DOUBLE_SKEW)
+    def _may_be_symmetric(self) -> bool:
+        """A cheap screen, to which large entries can hide the asymmetry of small ones."""
+        return self.statistics.skew <= SYMMETRY_ROUNDINGS * np.finfo(self.matrix.dtype).eps
+
+    def _has_same_product(self, action: Action) -> bool:
+        """Whether it gives D^-½ A D^-½ g in every row, to rounding, for a random g."""
+        matrix, threads = self.matrix, self.threads
+        roots = np.sqrt(abs(self.statistics.diagonal))
+        x = random_vector(Space(matrix.rows, matrix.dtype))
+        np.divide(x, roots, out=x, where=roots > 0)
+        with np.errstate(all="ignore"):
+            gaps = abs(adapt(action, x.dtype, 1, None)(x, threads) - matrix(x, threads))
+        return bool((gaps <= SYMMETRY_ROUNDINGS * np.finfo(x.dtype).eps * roots).all())
 
     @cached_property
     def ordering(self) -> Ordering | None:
@@ -107,7 +117,11 @@ class Tuner:
         return self.current
 
     def _as_dia(self, rival: float) -> Kernel | None:
-        return as_dia(self.matrix, self.threads, rival, self._is_symmetric)
+        kernel = as_dia(self.matrix, self.threads, rival, self._may_be_symmetric)
+        if kernel and kernel.is_mirrored and not self._has_same_product(Action(kernel)):
+            del kernel  # freed before the next is made
+            return as_dia(self.matrix, self.threads, rival)
+        return kernel
 
     def _as_blocks(self) -> Action | None:
         """In the user's order if that is by nodes and local, and otherwise in that of the nodes."""
@@ -127,7 +141,7 @@ class Tuner:
         """A node of four or six unknowns counts as two."""
         matrix, threads = self.matrix, self.threads
         size = next((size for size in BLOCK_COSTS if nodes.unknowns % size == 0), None)
-        if size is None or not self._is_symmetric():
+        if size is None or not self._may_be_symmetric():
             return None
         rows = nodes.rows.reshape(-1, size)
         values, columns, starts = block_rows(matrix, rows, nodes.slots, matrix.dtype, True, threads)
@@ -135,7 +149,8 @@ class Tuner:
         if BLOCK_COSTS[size] * places > SLICED_COST * len(matrix.data):
             return None
         blocks = as_symmetric_blocks(values, columns, starts, size, matrix.work, threads)
-        return nodes.action(blocks)
+        action = nodes.action(blocks)
+        return action if self._has_same_product(action) else None
 
     def _for_any_pattern(self) -> Action:
         is_long = self.matrix.columns * self.matrix.dtype.itemsize > PANELLED_BYTES

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Csr
 from spcg.operators._ordering import Ordering, renumbered
+from spcg.operators._row_statistics import Trait
 from spcg.operators.adapters import Action
 from spcg.operators.linear_operator import KernelOperator
 from spcg.operators.operator import SparseOperator, as_operator, copied_rows
@@ -20,6 +21,19 @@ def positive_diagonal(operator: SparseOperator) -> NDArray:
     if diagonal.min(initial=1) < (tiny := np.finfo(diagonal.dtype).tiny):
         diagonal[diagonal < tiny] = diagonal.max() or 1
     return diagonal
+
+
+def _positive(operator: SparseOperator) -> SparseOperator:
+    """The operator; negated, as in a solve, if no coupled row has a positive diagonal."""
+    diagonal, rows = operator.diagonal, operator.original
+    if not diagonal.min(initial=0) < 0:
+        return operator
+    is_isolated = operator.statistics(0).traits & Trait.ISOLATED != 0
+    if (diagonal[~is_isolated] > 0).any():
+        return operator
+    data = np.where(np.repeat(diagonal > 0, np.diff(rows.indptr)), -rows.data, rows.data)
+    negative = Csr(data, rows.indices, rows.indptr, operator.shape, rows.bandwidth)
+    return operator.repaired(negative, -1)
 
 
 def in_order(
@@ -47,9 +61,7 @@ class Preconditioner(KernelOperator):
             operator = SparseOperator(
                 copied_rows(operator.original), operator.largest, operator.threads
             )
-        if operator.diagonal.max(initial=-np.inf) < 0 < operator.shape[0]:
-            operator = operator.negated().entries("")  # as a solve negates A
-        self._set_up(operator, self._build)
+        self._set_up(_positive(operator), self._build)
 
     def _set_up(self, operator: SparseOperator, build: Callable[[SparseOperator], Action]) -> None:
         super().__init__(operator.dtype, operator.shape)

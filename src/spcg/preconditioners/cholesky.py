@@ -45,7 +45,7 @@ class Cholesky(Preconditioner):
     It suits small matrices, thin or flat domains, and conditioning that defeats everything else.
     In three dimensions its time and memory grow fast. A pivot that vanishes is replaced, so a
     singular A is solved for any b in its range. An indefinite A has its diagonal raised until it
-    is positive definite. The factor is in double precision.
+    is positive definite, and a negative definite one is negated. The factor is in double precision.
 
     Parameters
     ----------
