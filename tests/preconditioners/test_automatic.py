@@ -201,3 +201,12 @@ def test_the_forecast_of_a_steady_fall_is_exact():
 def test_the_free_memory_is_not_asked_for_where_any_factor_would_be_small(monkeypatch):
     monkeypatch.setattr(forecast, "available_bytes", lambda: pytest.fail("it takes 1 ms"))
     assert solved(gallery.poisson2d(70)).preconditioner == "cholesky"
+
+
+def test_rows_that_are_all_but_fixed_do_not_hide_the_kind_of_the_others():
+    plate = gallery.poisson2d(150) @ gallery.poisson2d(150)
+    is_free = np.arange(22_500) // 150 % 50 < 20
+    held = sp.csr_array(plate + sp.diags_array(np.where(is_free, 0, 1e4)))
+    first, second = (AutomaticSelection(as_operator(A)).costs for A in (plate, held))
+    assert second.routes == first.routes
+    assert second.has_zero_row_sums

@@ -177,6 +177,7 @@ def _sample_rows(operator: SparseOperator) -> RowSample:
     if not is_coupled.any():
         return RowSample(1.0, 0.0, 0.0)
     row_sums, radii = (np.abs(each[is_coupled]) / diagonal[is_coupled] for each in (sums, sizes))
-    row_sums.sort()
-    radii.sort()
+    # A row that its diagonal all but fixes acts as a boundary, and says nothing of the rest.
+    is_free = radii >= min(policy.FIXED_RADIUS, radii.max())
+    row_sums, radii = np.sort(row_sums[is_free]), np.sort(radii[is_free])
     return RowSample(*map(float, (row_sums[len(radii) // 2], radii[-1], radii[len(radii) // 2])))

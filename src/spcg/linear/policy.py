@@ -20,6 +20,7 @@ CERTAIN_FACTOR_STEPS =   170   # steps       a factor this cheap costs at most t
 STEPS_PER_LAYER =        2.5   # steps       Jacobi's, for each layer of a mesh; Poisson to 1e-8
 ZERO_ROW_SUM =           0.02  # of aᵢᵢ      a lesser row sum makes constants near-null; fitted
 DIFFUSION_RADIUS =       1.2   # of aᵢᵢ      Σⱼ≠ᵢ|aᵢⱼ| in every row of a Laplacian, which has 1
+FIXED_RADIUS =           0.3   # of aᵢᵢ      the same, of a row that ten Jacobi sweeps settle
 AMG_OVERHEAD =           2e7   # work        Python's share of AMG's set-up; timed
 AMG_SETUP =              80    # steps       of Jacobi, as are the next five; timed
 AMG_ON_DIFFUSION =       80    # steps       a solve of about 20 cycles; timed
