@@ -234,7 +234,8 @@ def test_update_rebuilds_a_preconditioner_object_for_another_pattern(kind):
 @pytest.mark.parametrize("option", ["coordinates", "near_nullspace"])
 def test_update_keeps_the_vectors_that_amg_was_given(option):
     A, b = spcg.gallery.elasticity(4), noise(900)
-    given = spcg.gallery.elasticity_coordinates(4) if option == "coordinates" else noise(900, 2)
+    # Not the true ones, which AMG would find by itself.
+    given = noise(300, 3) if option == "coordinates" else noise(900, 2)
     solver = spcg.Solver(A, spcg.preconditioners.AMG(A, **{option: given}))
     steps = solver.solve(b).iterations
     given[:] = np.nan
