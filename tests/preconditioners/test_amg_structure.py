@@ -1,5 +1,7 @@
 """What AMG and the storages find in a matrix: its nodes in any numbering, and high order."""
 
+import copy
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -191,3 +193,16 @@ def test_a_floating_graph_that_is_nearly_a_tree_takes_few_steps_also_after_an_up
         result = solver.solve(b - b.mean())
         assert result.iterations <= 25
         assert np.linalg.norm(matrix @ result.x - b + b.mean()) <= 2e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("poisson2d", 6), ("poisson2d", 40), ("graph_laplacian", 400), ("elasticity", 6)],
+)
+def test_it_keeps_none_of_the_users_arrays(name, size):
+    A = sp.csr_array(getattr(gallery, name)(size))
+    M, x = AMG(A), np.random.default_rng(0).random(A.shape[0])
+    before = M @ x
+    A.data[:], A.indices[:] = 0, 0
+    assert np.array_equal(M @ x, before)
+    assert np.array_equal(copy.deepcopy(M) @ x, before)

@@ -53,15 +53,18 @@ class Preconditioner(KernelOperator):
     """
 
     name: ClassVar[str]
+    _may_keep_rows = True  # whether its kernel may read the arrays that it was built from
 
     def __init__(self, A: Any) -> None:
         operator = as_operator(A).entries(f"The {self.name} preconditioner")
-        if self._is_pickled_as_matrix and operator is not A:
-            # later changes to the user's matrix must not reach a pickle
-            operator = SparseOperator(
-                copied_rows(operator.original), operator.largest, operator.threads
-            )
+        # Later changes to the user's matrix must reach neither its kernel nor a pickle.
+        is_shared = self._is_pickled_as_matrix and operator is not A
+        if is_shared and self._may_keep_rows:
+            rows = copied_rows(operator.original)
+            operator = SparseOperator(rows, operator.largest, operator.threads)
         self._set_up(_positive(operator), self._build)
+        if is_shared and self._rows and not self._may_keep_rows:
+            self._rows = copied_rows(self._rows)  # now that the set-up has freed its memory
 
     def _set_up(self, operator: SparseOperator, build: Callable[[SparseOperator], Action]) -> None:
         super().__init__(operator.dtype, operator.shape)

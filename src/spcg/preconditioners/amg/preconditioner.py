@@ -15,7 +15,7 @@ from spcg.operators._symmetric_blocks import SymmetricBlocks
 from spcg.operators.adapters import Action, real_dtype
 from spcg.operators.checks import numeric_array
 from spcg.operators.nodes import Nodes, unknowns_per_node
-from spcg.operators.operator import SparseOperator
+from spcg.operators.operator import SparseOperator, copied_rows
 from spcg.operators.storage import fastest_kernel
 from spcg.preconditioners.amg import nodes
 from spcg.preconditioners.amg._assembly import as_blocks
@@ -36,7 +36,8 @@ def _finest_kernel(
         if isinstance(kernel, Dia | SlicedEll | SymmetricBlocks) and its_ordering is ordering:
             return kernel.converted(convert)
     csr = Csr(convert(matrix.data), matrix.indices, matrix.indptr, operator.shape, matrix.bandwidth)
-    return fastest_kernel(csr, operator.threads)
+    kernel = fastest_kernel(csr, operator.threads)
+    return copied_rows(csr) if kernel is csr else kernel
 
 
 def _nodal_blocks(matrix: Csr, found: Nodes, threads: int) -> Blocks:
@@ -92,6 +93,7 @@ class AMG(Preconditioner):
     name = "amg"
     # A block sums in another order, and in single precision `M @ X` would differ from `M @ x`.
     _widest_span = 1
+    _may_keep_rows = False
 
     def __init__(
         self, A: Any, near_nullspace: ArrayLike | None = None, coordinates: ArrayLike | None = None
