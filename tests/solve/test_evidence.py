@@ -8,6 +8,7 @@ from systems import line, neumann, noise
 
 from spcg import gallery
 from spcg.linear import setup, solve
+from spcg.preconditioners import AMG
 
 SIDE = 300
 
@@ -75,10 +76,11 @@ def probed(monkeypatch, A, b, **options):
 
 def test_the_probe_gains_from_the_directions_of_the_solve(monkeypatch):
     A = gallery.elasticity(16)
-    b = noise(A.shape[0])
-    seeded = probed(monkeypatch, A, b, M="amg")
+    b, translations = noise(A.shape[0]), np.tile(np.eye(3), (A.shape[0] // 3, 1))
+    M = AMG(A, translations)  # which leaves slow modes to be found
+    seeded = probed(monkeypatch, A, b, M=M)
     monkeypatch.setattr(setup, "MIN_PROJECTED_WORK", {"amg": np.inf})
-    alone = probed(monkeypatch, A, b, M="amg")
+    alone = probed(monkeypatch, A, b, M=M)
     assert seeded.steps < 0.8 * alone.steps
     assert seeded.least == pytest.approx(alone.least, rel=0.2)
     assert seeded.noise_gain == pytest.approx(alone.noise_gain, rel=0.01)
