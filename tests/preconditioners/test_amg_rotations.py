@@ -151,3 +151,18 @@ def test_the_product_in_block_rows(shape, dtype):
     expected = sp.bsr_array((blocks.data, pattern.indices, pattern.indptr)) @ x
     assert np.allclose(kernel(x, 2), expected, rtol=20 * np.finfo(dtype).eps, atol=0)
     assert np.allclose(kernel.to_scipy() @ x, expected, rtol=20 * np.finfo(dtype).eps, atol=0)
+
+
+def test_coupled_diffusion_with_one_fast_species_has_no_rotations():
+    species = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    rod = sp.kronsum(gallery.poisson2d(7), gallery.poisson2d(16)[:16, :16]).tolil()
+    rod.setdiag(rod.diagonal() - rod.sum(axis=1))
+    rod = sp.csr_array(rod)[49:, 49:]
+    assert "rotations" not in repr(AMG(sp.kron(rod, species * [1, 1e-4, 1e-4] @ species.T, "csr")))
+
+
+@pytest.mark.parametrize("side", [500, 730, 1100, 1400])
+def test_the_sample_of_a_large_plane_body_meets_each_edge(side):
+    sharing = Sharing(4 * side**2)
+    i, j = np.divmod(sharing.sample(sharing.meeting_the_surface(2), sharing.nodes), side)
+    assert all(edge.any() for edge in (i == 0, i == 4 * side - 1, j == 0, j == side - 1))

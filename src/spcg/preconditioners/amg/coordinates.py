@@ -40,13 +40,15 @@ LEAST_FREE_SURFACE = 0.5
 SUPPORT_STIFFNESS, FLOW_STIFFNESS = 0.15, 1.5
 MOST_CONTRAST = 1e6  # of the stiffness, beyond which inexact rotations are of no use
 SAMPLED_NODES = 500
-MOST_GATHERED = 200_000  # held nodes, whose graph every rank factorises
+MOST_HELD = 200_000  # nodes, whose graph every process factorises
 START_CYCLES, MOST_STEPS = 5, 40
 # The supports keep the least quotient above zero, by about the first figure times their share of
 # the nodes. The search ends there, within these bounds; a slender body has false modes just above.
 QUOTIENT_OF_HELD, GOOD_QUOTIENTS = 0.12, (1e-4, 2e-3)
 FALL_STEPS, LEAST_FALL = 4, 0.05  # or once it falls by less than this share in so many steps
 MOST_QUOTIENT = 0.05  # above which the vector found is no set of coordinates
+# Nor is it if its components have one gradient: of XᵀLX, the least eigenvalue over the greatest.
+LEAST_RANK_RATIO = 1e-3
 
 # A vector with its products by B and by L.
 Products = tuple[NDArray, NDArray, NDArray]
@@ -69,8 +71,7 @@ def found_motions(
         return None
     points = lattice_coordinates(K, ~is_held, sharing)
     if points is None:
-        is_too_large = sharing.ranks and held > MOST_GATHERED
-        if is_too_large or not _contrast(rows.diagonal[~is_held], sharing) < MOST_CONTRAST:
+        if held > MOST_HELD or not _contrast(rows.diagonal[~is_held], sharing) < MOST_CONTRAST:
             return None
         release = _release(K, is_held, is_whole, sharing, threads)
         target = float(np.clip(QUOTIENT_OF_HELD * held / sharing.nodes, *GOOD_QUOTIENTS))
@@ -99,7 +100,7 @@ def _held_nodes(K: Blocks, rows: RowSums, is_whole: NDArray) -> NDArray:
 
 def _free_surface(K: Blocks, is_held: NDArray, sharing: Sharing) -> float:
     """The share of the nodes on it. They have few neighbours, or links with antisymmetric parts."""
-    rows = sharing.sample(SAMPLED_NODES, K.rows)
+    rows = sharing.sample(sharing.meeting_the_surface(K.height), K.rows)
     lengths, places = entries_of(K.indptr, rows)
     owners, blocks = np.arange(len(rows)).repeat(lengths), K.data[places]
     skew, size = (np.bincount(owners, _size(part), len(rows)) for part in (_skew(blocks), blocks))
@@ -197,7 +198,11 @@ def _least_strained(
         return None
     x = np.outer(smooth, np.linalg.eigh(energies)[1][:, 0]).ravel()
     found, quotient = _lowest_mode(products, precondition, x, target, space)
-    return found.reshape(-1, side) if abs(quotient) < MOST_QUOTIENT else None
+    if not abs(quotient) < MOST_QUOTIENT:
+        return None
+    points, gradients = found.reshape(-1, side), products(found)[2].reshape(-1, side)
+    squares = np.linalg.eigvalsh(sharing.total(np.einsum("ni,nj->ij", points, gradients)))
+    return points if squares[0] > LEAST_RANK_RATIO * squares[-1] else None
 
 
 def _smooth_function(

@@ -14,7 +14,6 @@ from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg.nodes import rotation_generators
 from spcg.preconditioners.amg.sharing import Sharing
 
-SAMPLED_NODES = 600
 LONGEST_ROW = 125  # blocks: two steps along each axis, as in quadratic bricks
 # Of the largest singular value: the least must vanish to the rounding of entries that were
 # written with six digits, and the next must not.
@@ -24,7 +23,7 @@ EXACT, DISTINCT = 1e-5, 1e-3
 def lattice_coordinates(K: Blocks, is_free: NDArray, sharing: Sharing) -> NDArray | None:
     """The nodes' places up to scale, if a lattice makes rotations null in the free nodes' rows."""
     free = np.flatnonzero(is_free)
-    rows = free[sharing.sample(SAMPLED_NODES, len(free))]
+    rows = free[sharing.sample(sharing.meeting_the_surface(K.height), len(free))]
     lengths, places = entries_of(K.indptr, rows)
     sample = sharing.numbers(rows.repeat(lengths)), sharing.numbers(K.indices[places])
     nodes, neighbours, blocks, lengths = map(sharing.gathered, (*sample, K.data[places], lengths))

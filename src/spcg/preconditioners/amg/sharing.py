@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 
 from spcg.operators.sampling import sample_indices
 
+LEAST_SAMPLE, NODES_ON_A_SIDE = 600, 12
+
 
 class Sharing:
     """One process that owns all of so many nodes. `spcg.mpi` has the subclass for several.
 
-    There, every process must make each call but `numbers` and `sample` at the same time.
+    There, every process must make each call that is not for `numbers` or a sample at the same time.
     """
 
     ranks: Any = None
@@ -34,6 +36,10 @@ class Sharing:
     def total(self, values: Any) -> Any:
         """The sum over the processes."""
         return np.asarray(self.ranks.total(values)) if self.ranks else values
+
+    def meeting_the_surface(self, dimensions: int) -> int:
+        """The size of a sample that has several nodes on each side of a body."""
+        return max(LEAST_SAMPLE, round(NODES_ON_A_SIDE * self.nodes ** (1 / dimensions)))
 
     def sample(self, count: int, own: int) -> NDArray:
         """The local part of a sample of about `count` nodes, as places among `own` of them."""
