@@ -15,6 +15,7 @@ from spcg.krylov.system import LinearSystem
 from spcg.linear import forecast, selection
 from spcg.linear.equilibration import lu_order
 from spcg.linear.events import Reason
+from spcg.linear.forecast import Forecast
 from spcg.linear.selection import AutomaticSelection
 from spcg.operators.operator import as_operator
 from spcg.preconditioners import Cholesky, Jacobi
@@ -210,3 +211,12 @@ def test_rows_that_are_all_but_fixed_do_not_hide_the_kind_of_the_others():
     first, second = (AutomaticSelection(as_operator(A)).costs for A in (plate, held))
     assert second.routes == first.routes
     assert second.has_zero_row_sums
+
+
+def test_multigrid_is_priced_lower_on_a_stencil_than_on_the_same_matrix_shuffled():
+    A = gallery.poisson3d(40)
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    stencil, shuffled = (
+        Forecast(as_operator(B), 1, ["amg"]).routes["amg"] for B in (A, A[order][:, order])
+    )
+    assert stencil < 0.7 * shuffled

@@ -19,6 +19,7 @@ from spcg.operators._ordering import breadth_first
 from spcg.operators.adapters import MIN_BLOCK_WIDTH
 from spcg.operators.operator import Operator, SparseOperator
 from spcg.operators.sampling import sample_entries
+from spcg.operators.storage import REPAYS_DIAGONALS
 from spcg.preconditioners.amg.high_order import is_high_order
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.cholesky import APPLICATIONS
@@ -58,6 +59,7 @@ class Forecast:
         self._operator, self._local, self._names = operator, operator.local, names
         self._applications = factor_applications(solves, are_columns)
         self.solves = solves * (policy.BLOCK_SOLVES if _is_block(solves, are_columns) else 1)
+        self._stays_in_rows = _is_block(solves, are_columns) or operator.is_distributed
         self.jacobi_step = 2000 + operator.work * (2.4 if operator.dtype.kind == "c" else 1.2)
         self.is_diagonal = not operator.is_distributed and self._local.csr.bandwidth == 0
 
@@ -83,6 +85,9 @@ class Forecast:
         else:
             solve = policy.AMG_ON_OTHERS
         amg = policy.AMG_SETUP + solves * solve
+        if solve == policy.AMG_ON_DIFFUSION and not self._stays_in_rows:
+            # Most of its work is on the first level, which is cheaper if stored by diagonals.
+            amg *= min(self._local.storage(REPAYS_DIAGONALS).kernel.work / self._local.work, 1)
         # A hub costs ichol the square of its length.
         ichol = policy.ICHOL_SETUP * self._unevenness + solves * policy.ICHOL_SOLVE
         routes = {"amg": policy.AMG_OVERHEAD + amg * step, "ichol": ichol * step}
