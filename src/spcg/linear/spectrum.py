@@ -40,9 +40,6 @@ POSITIVE_DEPTH = 0.5  # the share of f that a positive probe may leave in any ro
 MAX_MULTIGRID_CONDITION = 500
 MIN_MULTIGRID_STEPS = 6  # found in at least so many steps.
 
-# A cycle keeps the eigenvalues of MA near 1 or below. A Ritz value above this shows a breakdown.
-MAX_MULTIGRID_EIGENVALUE = 1e3
-
 
 class Spectrum(NamedTuple):
     """The extreme Ritz values of MA. It `is_complete` if no eigenvalue lies far below `least`.
@@ -151,7 +148,6 @@ def probe(facts: Facts, iteration: Iteration, limit: int) -> Spectrum:
     cg, depth = run.recurrence, POSITIVE_DEPTH if is_positive else RANDOM_DEPTH
     weights = run.in_own_order(np.divide(run.unit, weights, out=weights))
     root_n = math.sqrt(system.operator.shape[0])
-    is_multigrid = iteration.preconditioning.name == "amg"
     while cg.halted() in (Halt.RUNNING, Halt.REACHED):
         left = cg.r * weights
         excess = (space.largest(left) if is_positive else space.norm(left)) / depth
@@ -162,8 +158,6 @@ def probe(facts: Facts, iteration: Iteration, limit: int) -> Spectrum:
             met = met._replace(is_complete=True, noise_gain=gain, steps=cg.steps)
             return met.including(cg.record())
         if cg.steps >= limit or (cg.steps and _has_met_null_vector(facts, run)):
-            break
-        if is_multigrid and Spectrum().including(cg.record()).greatest > MAX_MULTIGRID_EIGENVALUE:
             break
         cg.aim(cg.norm() / max(excess, 1.2))
         run.take_steps(min(limit - cg.steps, 2 + cg.steps // 2))

@@ -53,6 +53,7 @@ class Preconditioner(KernelOperator):
     """
 
     name: ClassVar[str]
+    _rows: Csr | None  # of A, for a pickle
     _may_keep_rows = True  # whether its kernel may read the arrays that it was built from
 
     def __init__(self, A: Any) -> None:
