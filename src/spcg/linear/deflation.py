@@ -17,7 +17,7 @@ from spcg._kernels import Diagonal, Kernel, Space
 from spcg.krylov._basis import Augmented, Basis
 from spcg.krylov.iteration import Callback
 from spcg.linear.projection import orthonormalising, products
-from spcg.operators.adapters import Action, adapt, reorder
+from spcg.operators.adapters import Action, reorder
 from spcg.operators.operator import Operator
 from spcg.operators.probes import normalised
 from spcg.operators.sampling import random_vector
@@ -151,5 +151,4 @@ class _Deflation(Kernel):
 
 
 def _bound(M: Preconditioning, space: Space, ordering: Any = None) -> Kernel | None:
-    action = M.action(space.dtype)
-    return action and adapt(action, space.dtype, space.span, ordering)
+    return None if M.source is None else M.kernel(space, ordering)
