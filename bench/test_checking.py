@@ -8,13 +8,13 @@ from race import load
 import spcg
 from figures import Ratio, Seconds, Table
 from spcg.krylov.seed import GalerkinProjection
-from spcg.linear import analysis, direct_step, setup, verdict
+from spcg.linear import analysis, setup, substitution, verdict
 
 STAGES = {
     (setup, "analyse"): "analysis",
     (verdict, "_evidence"): "evidence",
     (verdict, "estimate_error"): "estimate",
-    (direct_step, "error_of"): "estimate",
+    (substitution, "error_of"): "estimate",
 }
 TABLE = Table("Time spent on checks in solve(A, b)")
 

@@ -347,7 +347,7 @@ def test_nor_a_solid_that_is_barely_glued(glue, monkeypatch):
 
 
 def test_a_probe_that_runs_out_is_warned_of(monkeypatch):
-    monkeypatch.setattr("spcg.linear.verdict._extra_steps", lambda iteration: 2)
+    monkeypatch.setattr("spcg.linear.verdict.extra_steps", lambda iteration: 2)
     with pytest.warns(spcg.AccuracyWarning, match="could not be found"):
         assert spcg.solve(line(200), np.ones(200), M="jacobi").converged
 

@@ -99,7 +99,8 @@ class DescentSystem:
         reference = None
         if self.x0 is not None and not self.b.any():
             reference = self.operator.residual(self.operator.space(self.b.dtype), self.b, self.x0)
-        system = kind(self.operator, self.b, reference=reference)
+        rtol, atol = self.tolerances.rtol, self.tolerances.atol
+        system = kind(self.operator, self.b, rtol, atol, reference=reference)
         return Iteration(
             system, preconditioning, self.x0, callback=self.callback, definite=True, method=method
         )
@@ -108,9 +109,7 @@ class DescentSystem:
         """Step until the tolerance, the limit or an interruption."""
         status, interrupt = Status.STOPPED, None
         try:
-            status = iteration.advance(
-                self.tolerances.residual(iteration.system), self.tolerances.limit
-            )
+            status = iteration.advance(iteration.system.tolerance, self.tolerances.limit)
         except StopIteration:
             iteration.confirm()
         except KeyboardInterrupt as caught:
@@ -134,11 +133,10 @@ class DescentSystem:
         self, iteration: Iteration, status: Status, certificate: NDArray | None = None
     ) -> Outcome:
         """The outcome with this status, or with another if a singular A is the real cause."""
-        tolerance = self.tolerances.residual(iteration.system)
         certificate = iteration.certificate if certificate is None else certificate
         met_null_vector = self._is_null(certificate)
         if met_null_vector or status in (Status.MAX_ITERATIONS, Status.STAGNATED):
-            floor = max(tolerance, self.tolerances.default_rtol)
+            floor = max(iteration.system.tolerance, self.tolerances.default_rtol)
             if iteration.residual <= floor:
                 # Past the rounding floor, a consistent system runs into its null space too.
                 status = Status.STAGNATED if met_null_vector else status
@@ -151,7 +149,7 @@ class DescentSystem:
         is_semidefinite = met_null_vector and status == Status.INDEFINITE
         cause = _SEMIDEFINITE if is_semidefinite else _CAUSES.get(status)
         spellings = _IN_COMMANDS if for_command_line.get() else _IN_PYTHON
-        return Outcome.of(iteration, status, tolerance)._replace(
+        return Outcome.of(iteration, status)._replace(
             certificate=certificate, cause=Remark(cause.format_map(spellings)) if cause else None
         )
 

@@ -70,8 +70,8 @@ class Iteration:
         self.is_warm = x0 is not None
         self._r: NDArray | None = None
         self.residual = 0.0 if system.is_homogeneous else 1.0
-        if self._x is not None or (self.residual and system.reference is not system.b):
-            self._r, self.residual = system.residual(self.x)
+        if self._x is not None:
+            self._r, self.residual = system.residual(self._x)
         history, record = earlier or InitialState(np.array([self.residual]))
         self._history, self._records = [history], [] if record is None else [record]
         self.steps = len(history) - 1

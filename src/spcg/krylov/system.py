@@ -1,5 +1,6 @@
 """Ax = b for one right-hand side, and its residuals relative to ‖b‖."""
 
+import math
 from collections.abc import Callable
 
 from numpy.typing import NDArray
@@ -13,8 +14,9 @@ from spcg.operators.probes import rounding_of_product
 class LinearSystem:
     """Every global quantity comes from the operator's space, so the rows may be distributed.
 
-    `project` removes, in place, a vector's part in the null space of A; b must have none.
-    `reference` stands in for b in ‖b‖.
+    `tolerance` is the relative residual to meet: the looser of `rtol` and `atol`, and infinite if
+    `rtol` is None. `project` removes, in place, a vector's part in the null space of A; b must have
+    none. `reference` stands in for b in ‖b‖, for a solve from a first guess.
     """
 
     new_run: Callable[..., KrylovRun] = KrylovRun  # a system with constraints brings its own
@@ -23,20 +25,20 @@ class LinearSystem:
         self,
         operator: Operator,
         b: NDArray,
+        rtol: float | None = 0.0,
+        atol: float = 0.0,
         project: Callable[[NDArray], NDArray] | None = None,
         reference: NDArray | None = None,
     ) -> None:
         self.operator, self.b, self.project = operator, b, project
         self.space = operator.space(b.dtype)
-        self.reference = b if reference is None else reference
+        reference = b if reference is None else reference
         # ‖b‖ is kept as unit × size, since it may lie beyond the largest float.
-        self._unit = power_of_two(self.space.largest(self.reference))
-        self._size = self.space.norm(self.reference, self._unit)
-
-    @property
-    def is_homogeneous(self) -> bool:
-        """Whether ‖b‖ is zero."""
-        return self._size == 0
+        self._unit = power_of_two(self.space.largest(reference))
+        self._size = self.space.norm(reference, self._unit)
+        self.is_homogeneous = self._size == 0
+        from_atol = 0.0 if self.is_homogeneous else self.over_b(atol)
+        self.tolerance = math.inf if rtol is None else max(rtol, from_atol)
 
     def in_range(self, vector: NDArray) -> NDArray:
         """The vector, having lost any part that it had in the null space."""
@@ -53,10 +55,6 @@ class LinearSystem:
     def times_b(self, ratio: float) -> float:
         """A multiple of ‖b‖, or the largest float if that is less."""
         return min(ratio * self._size * self._unit, 1e308)
-
-    def tolerance(self, rtol: float, atol: float) -> float:
-        """The relative residual that meets the looser of the two."""
-        return rtol if self.is_homogeneous else max(rtol, self.over_b(atol))
 
     def residual(self, x: NDArray) -> tuple[NDArray, float]:
         """The vector b − Ax, and its relative norm."""

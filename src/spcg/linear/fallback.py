@@ -26,6 +26,7 @@ from spcg.linear.tolerances import (
     ERROR_MARGIN,
     UNRESOLVED_ERROR,
     Tolerances,
+    extra_steps,
     is_at_floor,
     is_unresolved,
 )
@@ -35,9 +36,9 @@ from spcg.operators.sampling import random_vector
 from spcg.preconditioners import Jacobi
 from spcg.preconditioners.resolve import NONE, Preconditioning
 
+# These are empirical.
 SINGULAR_SHIFT = 1e-10  # of the equilibrated diagonal, for a second factorisation
-MIN_PROBE_STEPS = 1000
-MAX_CONTRAST = 1e4  # of estimated row norms, which scatter a hundredfold by chance
+MAX_CONTRAST = 1e4  # ratio of estimated row norms, which scatter a hundredfold by chance
 COMPLETE = Spectrum(is_complete=True)
 
 Solve = Callable[[NDArray], NDArray]
@@ -59,30 +60,19 @@ class IndefiniteFallback:
 
     def finish(self, iteration: Iteration, failure: Outcome, tolerances: Tolerances) -> Outcome:
         """Go on from the iteration's x by another method."""
-        start, first_step, tolerance = iteration.x, iteration.steps, failure.tolerance
-        is_singular, method = failure.status == Status.INCONSISTENT, "lu"
-        cause: events.Event | None = None
-        for shift in (0.0, SINGULAR_SHIFT):
-            if solve := self._solver(shift):
-                status, estimate = _refine(iteration, solve, tolerance, tolerances)
-                is_solved = iteration.residual <= tolerances.default_rtol or is_at_floor(iteration)
-                if status == Status.MAX_ITERATIONS:
-                    break
-                if is_solved and estimate.total <= UNRESOLVED_ERROR:
-                    is_singular = bool(shift)
-                    break
-                iteration.accept(start, is_step=False)
+        first_step, is_singular = iteration.steps, failure.status == Status.INCONSISTENT
+        if by_lu := self._by_lu(iteration, tolerances, is_singular):
+            method, (status, estimate, is_singular) = "lu", by_lu
         else:
-            method, is_singular = "minres", is_singular or self._order is not None
-            is_singular &= not self._is_badly_scaled  # which looks singular too
-            status, estimate = self._by_minres(iteration, tolerance, tolerances, is_singular)
+            # If LU was affordable and failed, A is singular. But bad scaling can look the same.
+            is_singular = (is_singular or self._order is not None) and not self._is_badly_scaled
+            method = "minres"
+            status, estimate = self._by_minres(iteration, tolerances, is_singular)
 
-        is_met = iteration.residual <= tolerance or (
-            tolerances.is_default
-            and status in (Status.CONVERGED, Status.STAGNATED)
-            and is_at_floor(iteration)
-            and not is_unresolved(iteration.residual, estimate.total)
-        )
+        cause: events.Event | None = None
+        has_ended = status in (Status.CONVERGED, Status.STAGNATED)
+        has_stalled = has_ended and not is_unresolved(iteration.residual, estimate.total)
+        is_met = tolerances.is_residual_met(iteration, has_stalled)
         if is_met and (tolerances.etol is None or estimate.total <= tolerances.etol):
             status = Status.CONVERGED
         elif status == Status.INCONSISTENT:  # a least-squares residual is a null vector
@@ -98,7 +88,7 @@ class IndefiniteFallback:
 
         name = "lu" if method == "lu" else iteration.preconditioning.name
         why = events.FellBack(method, is_singular)
-        return Outcome.of(iteration, status, tolerance, estimate)._replace(
+        return Outcome.of(iteration, status, estimate)._replace(
             preconditioner=name,
             certificate=failure.certificate,
             cause=cause,
@@ -129,8 +119,24 @@ class IndefiniteFallback:
                 self._factors[shift] = lu_solver(matrix, self._weights, self._order, shift)
             return self._factors.get(shift)
 
+    def _by_lu(
+        self, iteration: Iteration, tolerances: Tolerances, is_singular: bool
+    ) -> tuple[Status, Estimate, bool] | None:
+        """With the factors of A, or else of A shifted; and whether A then seems singular."""
+        start = iteration.x
+        for shift in (0.0, SINGULAR_SHIFT):
+            if solve := self._solver(shift):
+                status, estimate = _refine(iteration, solve, tolerances)
+                if status == Status.MAX_ITERATIONS:
+                    return status, estimate, is_singular
+                is_solved = iteration.residual <= tolerances.default_rtol or is_at_floor(iteration)
+                if is_solved and estimate.total <= UNRESOLVED_ERROR:
+                    return status, estimate, shift > 0
+                iteration.accept(start, is_step=False)
+        return None
+
     def _by_minres(
-        self, iteration: Iteration, tolerance: float, tolerances: Tolerances, is_singular: bool
+        self, iteration: Iteration, tolerances: Tolerances, is_singular: bool
     ) -> tuple[Status, Estimate]:
         """With an equilibrated residual, unless the plain one has to be the least."""
         system, limit = iteration.system, tolerances.limit
@@ -142,7 +148,7 @@ class IndefiniteFallback:
             M = Preconditioning("jacobi", Jacobi(sp.diags_array(weights)))
         runs = MinresRuns(is_singular, weights)
         iteration.restart(M, method=runs)
-        first = tolerance if tolerance < math.inf else max(tolerances.etol or 0, 1e-8)
+        first = system.tolerance if system.tolerance < math.inf else max(tolerances.etol or 0, 1e-8)
         status = iteration.advance(first, limit)
         if status == Status.INDEFINITE:
             _drop_null_part(iteration)
@@ -158,9 +164,7 @@ class IndefiniteFallback:
         return Status.STAGNATED if status == Status.INDEFINITE else status, estimate
 
 
-def _refine(
-    iteration: Iteration, solve: Solve, tolerance: float, tolerances: Tolerances
-) -> tuple[Status, Estimate]:
+def _refine(iteration: Iteration, solve: Solve, tolerances: Tolerances) -> tuple[Status, Estimate]:
     """Iterative refinement from exact residuals. Each correction measures the error before it."""
     system, before = iteration.system, math.inf
     with np.errstate(all="ignore"):
@@ -171,7 +175,7 @@ def _refine(
             error = length / size if size else math.inf if length else 0.0
             estimate = Estimate(0, max(error, EPSILON[x.dtype.char]), COMPLETE)
             is_accurate = error <= tolerances.target_error(iteration.residual)
-            if iteration.residual <= tolerance and is_accurate:
+            if iteration.residual <= system.tolerance and is_accurate:
                 return Status.CONVERGED, estimate
             if not length < before / 2 or error <= EPSILON[x.dtype.char]:
                 return Status.STAGNATED, estimate
@@ -207,8 +211,7 @@ class MinresRuns:
             system.operator, iteration.preconditioning, space, None, f, space.norm(f),
             definite=self._is_singular, method=Minres,
         )  # fmt: skip
-        minres, size = run.recurrence, system.operator.shape[0]
-        limit = max(3 * iteration.steps, size, MIN_PROBE_STEPS)
+        minres, limit = run.recurrence, extra_steps(iteration)
         assert isinstance(minres, Minres)
         minres.aim(0.0)
         while (is_short := minres.next_rho() > (RANDOM_DEPTH / run.unit) ** 2) and (

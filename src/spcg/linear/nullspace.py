@@ -1,4 +1,4 @@
-"""The null space of a singular A: projecting it away, and what it means for b."""
+"""The null space of a singular A: holding it, projecting it away, and grounding A."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -14,8 +14,7 @@ from spcg.operators.checks import check_vector, contiguous, numeric_array
 from spcg.operators.operator import Operator, SparseOperator
 from spcg.operators.probes import EPSILON, normalised, product, rms_eigenvalue
 
-NAMED_UNKNOWNS = 3  # of those that a mechanism moves
-MAX_IMBALANCE = 1e-3  # |vᵀb| / |v|ᵀ|b| along a null vector v, for loads that count as balanced
+NAMED_UNKNOWNS = 3  # the most that a message lists, of those that a null vector moves
 
 
 class Components:
@@ -149,22 +148,6 @@ def grounded(operator: SparseOperator, nullspace: Nullspace, epsilon: float) -> 
     rows = Csr(matrix.data, matrix.indices, indptr, matrix.shape, operator.original.bandwidth)
     sign = 1 if operator.scale > 0 else -1
     return SparseOperator(rows, operator.largest, operator.threads, sign, epsilon=epsilon)
-
-
-def is_unbalanced(
-    space: Space, b: NDArray, rest: NDArray, x: NDArray, scales: NDArray, tolerance: float
-) -> bool:
-    """Whether b's `rest` outside the range matters, though penalty rows may dwarf it in ‖b‖.
-
-    It must be a fair share of the loads where it lies, and over the row `scales` it must be a
-    displacement that the tolerance would not excuse.
-    """
-    with np.errstate(all="ignore"):
-        displacement = space.norm((rest / scales).astype(space.dtype, copy=False))
-    if not displacement > tolerance * space.norm(x):
-        return False
-    direction, loads = (abs(v).astype(space.dtype) for v in (normalised(space, rest), b))
-    return space.norm(rest) > max(MAX_IMBALANCE, tolerance) * space.dot(direction, loads)
 
 
 def moving_unknowns(operator: Operator, null_vector: NDArray) -> tuple[int, ...]:

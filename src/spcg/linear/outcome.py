@@ -1,13 +1,15 @@
 """How a solve ended, as values, before it is put into words."""
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.status import Status
 from spcg.linear.error import NO_ESTIMATE, Estimate
-from spcg.linear.events import Event, SingularInSingle
+from spcg.linear.events import Event, SingularInSingle, Started
 from spcg.linear.tolerances import DOUBTFUL_ERROR, Tolerances
 
 
@@ -28,13 +30,7 @@ class Outcome(NamedTuple):
     interrupt: KeyboardInterrupt | None = None
 
     @classmethod
-    def of(
-        cls,
-        iteration: Iteration,
-        status: Status,
-        tolerance: float,
-        estimate: Estimate = NO_ESTIMATE,
-    ) -> Self:
+    def of(cls, iteration: Iteration, status: Status, estimate: Estimate = NO_ESTIMATE) -> Self:
         """Where an iteration stands."""
         return cls(
             iteration.x,
@@ -42,10 +38,27 @@ class Outcome(NamedTuple):
             iteration.steps,
             iteration.residual,
             iteration.history,
-            tolerance,
+            iteration.system.tolerance,
             iteration.preconditioning.name,
             estimate,
             iteration.certificate,
+        )
+
+    @property
+    def starts(self) -> list[Started]:
+        """The events that begin a method or a preconditioner."""
+        return [event for event in self.events if isinstance(event, Started)]
+
+    def after(self, first: Self) -> Self:
+        """The same, with the steps of the solve that gave its first guess counted before it."""
+        later = (
+            replace(event, step=event.step + first.steps) if isinstance(event, Started) else event
+            for event in self.events
+        )
+        return self._replace(
+            steps=first.steps + self.steps,
+            history=np.concatenate([first.history, self.history[1:]]),
+            events=(*first.starts, *later),
         )
 
     def noting(self, *events: Event) -> Self:

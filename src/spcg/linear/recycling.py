@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from spcg._kernels import Space
 from spcg.krylov.iteration import Callback
 from spcg.krylov.status import Status
-from spcg.linear import events
 from spcg.linear.deflation import Deflated, Sampler, slow_modes, step_work
 from spcg.linear.outcome import Outcome
 from spcg.linear.projection import Projection, Solutions
@@ -82,10 +81,11 @@ class Recycler:
             sampler = Sampler(max(MIN_SAMPLES, self.capacity), callback)
         outcome = system.solve(b, start, tolerances, sampler or callback, deflated)
         if deflated and _needs_plain_solve(outcome, tolerances):
-            outcome = _continued(system, outcome, b, tolerances, callback)
+            left = tolerances._replace(limit=tolerances.limit - outcome.steps)
+            outcome = system.solve(b, outcome.x, left, callback).after(outcome)
             state, sampler = state._replace(deflation=Deflation(), best=None), None
 
-        is_cg = all(e.method == "cg" for e in outcome.events if isinstance(e, events.Started))
+        is_cg = all(start.method == "cg" for start in outcome.starts)
         if outcome.status == Status.CONVERGED and is_cg and outcome.steps:
             if b.ndim == 1:
                 state = self._with_modes(state, setup, space, outcome, sampler)
@@ -206,13 +206,3 @@ def _needs_plain_solve(outcome: Outcome, tolerances: Tolerances) -> bool:
     """Whether a deflated solve met trouble, for which the plain set-up has remedies."""
     is_ended = outcome.status in (Status.CONVERGED, Status.STOPPED, Status.MAX_ITERATIONS)
     return not is_ended or outcome.is_doubtful(tolerances)
-
-
-def _continued(
-    system: System, first: Outcome, b: NDArray, tolerances: Tolerances, callback: Callback | None
-) -> Outcome:
-    """Go on from an outcome without deflation."""
-    left = tolerances._replace(limit=tolerances.limit - first.steps)
-    second = system.solve(b, first.x, left, callback)
-    history = np.concatenate([first.history, second.history[1:]])
-    return second._replace(steps=first.steps + second.steps, history=history)

@@ -89,9 +89,9 @@ def cg(
             raise ValueError(f"x0 must be a vector or 'Mb', not {x0!r}.")
         x0 = _apply(preconditioning.source if isinstance(M, str) else M, b)
 
-    system = LinearSystem(operator, b)
+    system = LinearSystem(operator, b, rtol, atol)
     iteration = Iteration(system, preconditioning, check_start(x0, b), callback=callback)
-    tolerance = system.tolerance(rtol, atol)
+    tolerance = system.tolerance
     while True:
         status = iteration.advance(tolerance, selection.next_review(iteration, tolerance, limit))
         if not (trouble := selection.trouble(iteration, status, limit)):

@@ -1,7 +1,6 @@
 """A solve in single precision: finishing it in double, and the effect of A's own rounding."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,45 +41,34 @@ def finished_in_double(
 ) -> Outcome:
     """Go on by `solve(b, x0, tolerances, callback)` in double precision, and round x at the end."""
     single, double = b.dtype, np.promote_types(b.dtype, np.float64)
+    rtol, atol, limit = tolerances.rtol, tolerances.atol, tolerances.limit - first.steps
     # A quarter of the tolerance leaves room for the residual that rounding x adds.
-    tighter = tolerances._replace(
-        rtol=tolerances.rtol and tolerances.rtol / 4,
-        atol=tolerances.atol / 4,
-        limit=tolerances.limit - first.steps,
-    )
+    tighter = tolerances._replace(rtol=rtol and rtol / 4, atol=atol / 4, limit=limit)
     report = callback and (lambda x: callback(x.astype(single)))
     second = solve(b.astype(double), first.x.astype(double), tighter, report)
     with np.errstate(over="ignore"):
         x, status, residual = second.x.astype(single), second.status, 0.0
     for column, solution in zip(np.atleast_2d(b.T), np.atleast_2d(x.T), strict=True):
-        system = LinearSystem(operator, np.ascontiguousarray(column))
+        system = LinearSystem(operator, np.ascontiguousarray(column), rtol, atol)
         own = 0.0 if system.is_homogeneous else system.residual(solution.copy())[1]
-        is_met = own <= tolerances.residual(system) or tolerances.is_default
+        is_met = own <= system.tolerance or tolerances.is_default
         status = Status.STAGNATED if status == Status.CONVERGED and not is_met else status
         residual = max(own, residual)
-    if not np.isfinite(residual):
+    if not np.isfinite(residual):  # x is too large for single precision
         return first
     remaining, floor, spectrum = second.estimate
     estimate = Estimate(remaining, max(floor, EPSILON[single.char] / 2), spectrum)
     if status == Status.CONVERGED and estimate.total > (tolerances.etol or np.inf):
         status = Status.STAGNATED
-    stages = (e for e in first.events if isinstance(e, events.Started))
-    later = (
-        replace(e, step=e.step + first.steps) if isinstance(e, events.Started) else e
-        for e in second.events
-    )
-    p = second.certificate
     return second._replace(
         x=x,
         status=status,
-        steps=first.steps + second.steps,
         residual=residual,
-        history=np.concatenate([first.history, second.history[1:]]),
         tolerance=first.tolerance,
         estimate=estimate,
-        certificate=None if p is None else p.astype(single),
-        events=(*stages, events.Promoted(), *later),
-    )
+        certificate=None if second.certificate is None else second.certificate.astype(single),
+        events=(events.Promoted(), *second.events),
+    ).after(first)
 
 
 def with_rounding_checked(outcome: Outcome, b: NDArray, facts: Facts, given: Operator) -> Outcome:

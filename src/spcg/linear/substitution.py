@@ -1,23 +1,51 @@
-"""Several right-hand sides with an exact factor: one substitution for each block, and no CG.
+"""Answering by one substitution with an exact factor, x = Mb, and no CG.
 
-CG would apply the factor a second time, only to estimate the error. Here the residual bounds it:
-‖A⁻¹r‖ ≤ ‖A⁻¹D^½‖·‖D^-½r‖, and the set-up's `noise_gain` samples the Frobenius norm of A⁻¹D^½.
+For a vector, the error is measured as Mr. For a block that would double the cost, so the residual
+bounds it: ‖A⁻¹r‖ ≤ ‖A⁻¹D^½‖·‖D^-½r‖, where `noise_gain` samples the Frobenius norm of A⁻¹D^½.
+CG takes over wherever the residual or the error is too large.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg._kernels import Diagonal
+from spcg._kernels import Diagonal, Kernel
 from spcg.krylov.status import Status
-from spcg.linear.direct_step import SAFE_NORMS
+from spcg.krylov.system import LinearSystem
 from spcg.linear.error import Estimate
 from spcg.linear.outcome import Outcome
-from spcg.linear.setup import Setup
+from spcg.linear.setup import EXACT, Setup
 from spcg.linear.tolerances import ERROR_MARGIN, Tolerances
 from spcg.operators.probes import EPSILON
+
+SAFE_NORMS = 1e-100, 1e100  # between which no square of a residual underflows or overflows
+
+
+def substitute_vector(setup: Setup, system: LinearSystem, tolerances: Tolerances) -> Outcome | None:
+    """Mb, converged or for CG to go on from; None unless M is exact and nothing needs scaling."""
+    M, space = setup.selection.preconditioning, system.space
+    is_unscaled = system.operator.scale == 1 and _is_safe(system.times_b(1))
+    if not (is_unscaled and setup.is_exact_in_double(M) and space.dtype.char in "dD"):
+        return None
+    inverse = M.kernel(space)
+    x = inverse(system.b, space.threads, space.empty())
+    residual, length = system.residual(x)[1], space.norm(x)
+    if not (residual < 1 and _is_safe(length)):
+        return None
+    error = error_of(x, system, inverse) / length if residual <= system.tolerance else math.inf
+    is_met = residual <= system.tolerance and error <= ERROR_MARGIN * tolerances.acceptable_error(0)
+    status = Status.CONVERGED if is_met else Status.MAX_ITERATIONS
+    history, estimate = np.array([1, residual]), Estimate(error, EPSILON["d"], EXACT)
+    outcome = Outcome(x, status, 1, residual, history, system.tolerance, M.name, estimate)
+    return outcome.noting(setup.selection.started(M.name))
+
+
+def error_of(x: NDArray, system: LinearSystem, inverse: Kernel) -> float:
+    """‖A⁻¹r‖ for the exact r. The rounded one can vanish in the very rows that hold the error."""
+    return system.space.norm(inverse(system.exact_residual(x), system.space.threads))
 
 
 def substituted(
@@ -49,9 +77,8 @@ def substituted(
             weighted = np.hypot(weighted, epsilon / 2 * abs(operator.scale) * noise)
             residuals, bounds = norms / sizes, gain * weighted / lengths
             wanted = np.maximum(math.inf if rtol is None else rtol, tolerances.atol / sizes)
-        is_safe = [(SAFE_NORMS[0] < v) & (v < SAFE_NORMS[1]) for v in (sizes, lengths)]
         is_accurate = bounds + epsilon <= ERROR_MARGIN * tolerances.acceptable_error(0)
-        if not (np.all(is_safe) and is_accurate.all() and (residuals <= wanted).all()):
+        if not (_is_safe(sizes) & _is_safe(lengths) & is_accurate & (residuals <= wanted)).all():
             return
         x[:, columns] = solutions[:, :count]
         # Random signs would leave 1/√n of the bound. Rows that round alike leave more.
@@ -60,7 +87,9 @@ def substituted(
             group, residuals.tolist(), wanted.tolist(), errors.tolist(), strict=True
         ):
             history, estimate = np.array([1, residual]), Estimate(0, error, known)
-            yield (
-                column,
-                Outcome(x, Status.CONVERGED, 1, residual, history, tolerance, M.name, estimate),
-            )
+            figures = 1, residual, history, tolerance, M.name, estimate
+            yield column, Outcome(x, Status.CONVERGED, *figures)
+
+
+def _is_safe(norms: Any) -> Any:
+    return (SAFE_NORMS[0] < norms) & (norms < SAFE_NORMS[1])

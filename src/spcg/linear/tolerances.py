@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spcg.krylov.iteration import Iteration
-from spcg.krylov.system import LinearSystem
 from spcg.operators.checks import check_count, check_tolerance
 
-# An x whose estimated error exceeds this is not handed over without a warning.
-DOUBTFUL_ERROR = 1e-3
-# For each default rtol, the estimated error above which a solve that has met it goes on.
-ACCEPTABLE_ERROR = {1e-8: 1e-4, 1e-5: 1e-3}
-ERROR_MARGIN = 1e-2  # it then goes on to this share of that error
-FLOOR_MARGIN = 10  # a residual within so many times what rounding x leaves is at the floor
+# Errors are of x and residuals are of b, both relative. docs/accuracy.md promises the first three
+# figures; the others are empirical, and bench/trust_sweep.py checks them.
+DOUBTFUL_ERROR = 1e-3  # an x whose estimated error is larger comes with a warning
+ACCEPTABLE_ERROR = {1e-8: 1e-4, 1e-5: 1e-3}  # by default rtol: above it, the solve goes on
+ERROR_MARGIN = 1e-2  # the share of the acceptable error that it then goes on to
+FLOOR_MARGIN = 10  # a residual within so many times u‖|A||x|‖ / ‖b‖ is at the rounding floor
 # An x that grew along a null vector has no right digit, and its rounding floor is a large residual.
 UNRESOLVED_ERROR, UNRESOLVED_RESIDUAL = 0.1, 1e-4
+# Work that was not asked for takes at most so many times the steps so far, or n, or the least.
+EXTRA_STEPS_RATIO, MIN_EXTRA_STEPS = 3, 1000
 
 
 class Tolerances(NamedTuple):
@@ -32,9 +33,11 @@ class Tolerances(NamedTuple):
     default_rtol: float
     is_default: bool
 
-    def residual(self, system: LinearSystem) -> float:
-        """The relative residual to meet."""
-        return math.inf if self.rtol is None else system.tolerance(self.rtol, self.atol)
+    def is_residual_met(self, iteration: Iteration, has_stalled: bool) -> bool:
+        """Whether x meets its tolerance; or, if none was given, `has_stalled` at the floor."""
+        if iteration.residual <= iteration.system.tolerance:
+            return True
+        return self.is_default and has_stalled and is_at_floor(iteration)
 
     def promise_accuracy(self, tolerance: float) -> bool:
         """Whether, with this relative residual to meet, the caller expects an accurate x."""
@@ -54,6 +57,12 @@ class Tolerances(NamedTuple):
             return math.inf
         looseness = 1 if self.is_default else max(1, residual / self.default_rtol)
         return ACCEPTABLE_ERROR[self.default_rtol] * looseness
+
+
+def extra_steps(iteration: Iteration) -> int:
+    """The most steps to spend unasked: on a probe, or on the error once the residual is met."""
+    size = iteration.system.operator.shape[0]
+    return max(EXTRA_STEPS_RATIO * iteration.steps, size, MIN_EXTRA_STEPS)
 
 
 def is_at_floor(iteration: Iteration) -> bool:
