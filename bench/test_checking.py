@@ -8,10 +8,10 @@ from race import load
 import spcg
 from figures import Ratio, Seconds, Table
 from spcg.krylov.seed import GalerkinProjection
-from spcg.linear import analysis, setup, substitution, verdict
+from spcg.linear import analysis, substitution, system, verdict
 
 STAGES = {
-    (setup, "analyse"): "analysis",
+    (system, "analyse"): "analysis",
     (verdict, "_evidence"): "evidence",
     (verdict, "estimate_error"): "estimate",
     (substitution, "error_of"): "estimate",

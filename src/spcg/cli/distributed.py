@@ -17,13 +17,12 @@ from spcg.io.system import System, require_solvable
 from spcg.linear.analysis import analyse
 from spcg.linear.result import ConvergenceWarning
 from spcg.linear.tolerances import DOUBTFUL_ERROR
-from spcg.mpi.arguments import require_agreement
+from spcg.mpi.arguments import check_preconditioner, require_agreement
 from spcg.mpi.dealing import Share, deal
 from spcg.mpi.halo import Halo, Partition
 from spcg.mpi.operator import check_rows
 from spcg.mpi.ranks import Ranks, ranks_of
 from spcg.mpi.reading import balanced_rows, vector_rows
-from spcg.mpi.system import check_preconditioner
 from spcg.mpi.writing import write_rows
 from spcg.operators.probes import EPSILON
 

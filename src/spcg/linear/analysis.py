@@ -105,6 +105,13 @@ def analyse(operator: Operator, null_vectors: NDArray | None, epsilon: float) ->
     return facts._replace(matrix=matrix, nullspace=nullspace)
 
 
+def looks_negative(operator: Operator) -> bool:
+    """Whether vᵀAv < 0 for a random v, whose mean is a multiple of the trace."""
+    space = operator.space(operator.dtype)
+    v = random_vector(space)
+    return space.dot(v, product(operator, space, v)) < 0
+
+
 def is_m_matrix_under(facts: Facts, signs: NDArray | None) -> bool:
     """Whether SᴴAS has the property `is_m_matrix`, for S = diag(signs)."""
     if signs is None or not facts.operator.has_entries:
@@ -120,9 +127,8 @@ def is_m_matrix_under(facts: Facts, signs: NDArray | None) -> bool:
 def _from_products(operator: Operator, epsilon: float) -> Facts:
     """What products show of a matrix-free A: its sign, and whether constants are null."""
     space = operator.space(operator.dtype)
-    probe, ones = random_vector(space), np.ones(space.rows, space.dtype)
-    sums = product(operator, space, ones)
-    is_negative = space.dot(probe, product(operator, space, probe)) < 0  # the trace, on average
+    ones = np.ones(space.rows, space.dtype)
+    sums, is_negative = product(operator, space, ones), looks_negative(operator)
     operator = operator.negated() if is_negative else operator
     scales, nullspace = row_scales(operator), None
     sums = space.scaled(1 / operator.scale, sums, sums)

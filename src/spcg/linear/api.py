@@ -1,4 +1,4 @@
-"""The front door: `solve`, and `Solver` for many solves with one matrix."""
+"""The public functions: `solve`, and `Solver` for many solves with one matrix."""
 
 import time
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from spcg.linear.messages import conclude
 from spcg.linear.nullspace import check_nullspace
 from spcg.linear.recycling import Recycler
 from spcg.linear.result import Result
+from spcg.linear.selection import Request
 from spcg.linear.system import EXPECTED_SOLVES, System
 from spcg.linear.tolerances import Tolerances, check_tolerances
 from spcg.operators.checks import check_callback, check_count, check_start, check_vector
@@ -111,8 +112,8 @@ def solve(
     started = time.perf_counter()
     operator = as_operator(A, threads=threads)
     b, x0, tolerances = _check_problem(operator, b, x0, rtol, atol, etol, maxiter, callback)
-    solves = max(b.shape[1], 1) if b.ndim == 2 else 1
-    system = System(operator, M, check_nullspace(nullspace, len(b)), solves, are_columns=True)
+    request = Request(M, solves=max(b.shape[1], 1) if b.ndim == 2 else 1, are_columns=True)
+    system = System(operator, request, check_nullspace(nullspace, len(b)))
     system.setup(b.dtype)
     ready = time.perf_counter()
     outcome = system.solve(b, x0, tolerances, callback)
@@ -166,7 +167,7 @@ class Solver:
         started, self._recycler = time.perf_counter(), Recycler(check_count(recycle, "recycle"))
         operator, self._threads = _copied(as_operator(A, threads=threads)), threads
         null_vectors = check_nullspace(nullspace, operator.shape[0])
-        self._system = System(operator, M, null_vectors, EXPECTED_SOLVES)
+        self._system = System(operator, Request(M, EXPECTED_SOLVES), null_vectors)
         self._system.setup(operator.dtype)
         self._setup_seconds = time.perf_counter() - started
 
@@ -253,7 +254,7 @@ class Solver:
         return {
             "version": STATE_VERSION,
             "matrix": matrix_state(system.operator),
-            "M": system.M,
+            "M": system.request.M,
             "nullspace": system.null_vectors,
             "threads": self._threads,
             "recycle": self._recycler.capacity,

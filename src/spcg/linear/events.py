@@ -22,9 +22,19 @@ class Reason(Enum):
     DOUBT = auto()
 
 
-@dataclass(frozen=True)
 class Event:
     """Something that a solve found or did."""
+
+
+class Finding(Event, Enum):
+    """An event that has no figures."""
+
+    NEGATED = auto()  # A is negative definite
+    UNKNOWN_NULLSPACE = auto()  # A has a null vector, and not all of its null space is known
+    PROMOTED = auto()  # a solve in single precision was finished in double
+    MINRES_FAILED = auto()  # the fallback did not reach the tolerance either
+    M_LIKE_A = auto()  # the user's M approximates A instead of its inverse
+    M_NONSYMMETRIC = auto()
 
 
 @dataclass(frozen=True)
@@ -45,11 +55,6 @@ class Started(Event):
     method: str
     preconditioner: str
     why: Event | None = None
-
-
-@dataclass(frozen=True)
-class Negated(Event):
-    """A is negative definite."""
 
 
 @dataclass(frozen=True)
@@ -77,11 +82,6 @@ class Singular(Event):
 
 
 @dataclass(frozen=True)
-class UnknownNullspace(Event):
-    """A has a null vector, and the whole of its null space is not known."""
-
-
-@dataclass(frozen=True)
 class WideHalo(Event):
     """The ranks exchange so many entries for each unknown, at every product."""
 
@@ -94,11 +94,6 @@ class FellBack(Event):
 
     method: str
     is_singular: bool
-
-
-@dataclass(frozen=True)
-class Promoted(Event):
-    """A solve in single precision was finished in double."""
 
 
 @dataclass(frozen=True)
@@ -158,21 +153,6 @@ class SingularInSingle(Event):
     """x rests on the rounding of A's entries to single precision, most of all in these unknowns."""
 
     moving: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class MinresFailed(Event):
-    """The fallback did not reach the tolerance either."""
-
-
-@dataclass(frozen=True)
-class NotInverted(Event):
-    """The user's M approximates A instead of its inverse."""
-
-
-@dataclass(frozen=True)
-class NonsymmetricPreconditioner(Event):
-    """The user's M is not symmetric."""
 
 
 @dataclass(frozen=True)

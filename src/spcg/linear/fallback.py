@@ -84,7 +84,7 @@ class IndefiniteFallback:
         elif status == Status.CONVERGED:
             status = Status.STAGNATED
         elif not is_met and method == "minres":
-            cause = events.MinresFailed()
+            cause = events.Finding.MINRES_FAILED
 
         name = "lu" if method == "lu" else iteration.preconditioning.name
         why = events.FellBack(method, is_singular)

@@ -4,13 +4,14 @@ from spcg._kernels import Kernel
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.status import Status
 from spcg.krylov.system import LinearSystem
-from spcg.linear import events
+from spcg.linear.events import Finding, IndefinitePreconditioner
 from spcg.linear.outcome import Outcome
 from spcg.operators.probes import looks_symmetric, normalised, product
 from spcg.operators.sampling import random_vector
 
-# A solve that converges in fewer steps is not worth three more products.
-SLOW_STEPS = 20
+# These are empirical.
+SLOW_STEPS = 20  # a solve that converges in fewer is not worth three more products
+MIN_COSINE, COSINE_MARGIN = 0.8, 1e-3  # of the angle between Mv and Av, for M to look like A
 
 
 def with_preconditioner_checked(outcome: Outcome, iteration: Iteration) -> Outcome:
@@ -19,7 +20,7 @@ def with_preconditioner_checked(outcome: Outcome, iteration: Iteration) -> Outco
     has_broken_down = outcome.status == Status.BAD_PRECONDITIONER
     if not preconditioning.is_user_supplied:
         if has_broken_down and preconditioning.source is not None:
-            return outcome._replace(cause=events.IndefinitePreconditioner(preconditioning.name))
+            return outcome._replace(cause=IndefinitePreconditioner(preconditioning.name))
         return outcome
     has_run_out = outcome.status == Status.MAX_ITERATIONS
     is_slow = outcome.status == Status.CONVERGED and outcome.steps >= SLOW_STEPS
@@ -28,11 +29,9 @@ def with_preconditioner_checked(outcome: Outcome, iteration: Iteration) -> Outco
     M = preconditioning.kernel(space)
     if not has_broken_down and _looks_like_A(M, iteration.system):
         status = Status.BAD_PRECONDITIONER if has_run_out else outcome.status
-        return outcome._replace(status=status, cause=events.NotInverted()).noting(
-            events.NotInverted()
-        )
+        return outcome._replace(status=status, cause=Finding.M_LIKE_A).noting(Finding.M_LIKE_A)
     if has_broken_down and not looks_symmetric(space, M):
-        return outcome._replace(cause=events.NonsymmetricPreconditioner())
+        return outcome._replace(cause=Finding.M_NONSYMMETRIC)
     return outcome
 
 
@@ -42,7 +41,7 @@ def _looks_like_A(M: Kernel, system: LinearSystem) -> bool:
     v = normalised(space, random_vector(space))
     image = normalised(space, product(system.operator, space, v))
     as_A = abs(space.dot(normalised(space, M(v, space.threads)), image))
-    if not as_A > 0.8:
+    if not as_A > MIN_COSINE:
         return False
     as_inverse = abs(space.dot(normalised(space, M(image, space.threads)), v))
-    return 1 - as_A < (1 - as_inverse) / 2 - 1e-3
+    return 1 - as_A < (1 - as_inverse) / 2 - COSINE_MARGIN

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from spcg._display import counted
 from spcg.krylov.status import Status, progress
 from spcg.linear import events
-from spcg.linear.events import Event, Reason
+from spcg.linear.events import Event, Finding, Reason
 from spcg.linear.outcome import Outcome
 from spcg.linear.result import AccuracyWarning, ConvergenceWarning, Result
 from spcg.linear.tolerances import DOUBTFUL_ERROR, Tolerances
@@ -191,7 +191,7 @@ def _accuracy(outcome: Outcome, tolerances: Tolerances) -> str:
         )  # fmt: skip
         return _spelt(f"But x may be inaccurate: {estimated} or more, since {why}. {remedy}")
     doubt = f"But x may be inaccurate: {estimated}."
-    if floor < remaining and not (is_single and events.Promoted() in outcome.events):
+    if floor < remaining and not (is_single and Finding.PROMOTED in outcome.events):
         remedy = "Choose a stronger preconditioner, or set {etol} and {maxiter} to go on."
         return _spelt(f"{doubt} {remedy}")
     remedy = "Build A and b in double precision." if is_single else (
@@ -264,8 +264,9 @@ def _sentence(event: Event) -> str:
 
 
 def _template(event: Event) -> str:
+    """An event's sentence, with a key of `_SPELLINGS` in braces wherever it names an option."""
     match event:
-        case events.Negated():
+        case Finding.NEGATED:
             return "A is negative definite, so the solve ran on -A."
         case events.Eliminated(count):
             return (
@@ -286,7 +287,7 @@ def _template(event: Event) -> str:
                 f"A is singular, with {vectors} ({'; '.join(filter(None, sources))}), "
                 "so x is the solution of least norm."
             )
-        case events.UnknownNullspace():
+        case Finding.UNKNOWN_NULLSPACE:
             return (
                 "A is singular to working precision, so adding a null vector to x gives another "
                 "solution. Pass the null vectors as {nullspace} for the one of least norm."
@@ -299,7 +300,7 @@ def _template(event: Event) -> str:
             )
         case events.FellBack(method):
             return f"{_fault(event)}, so the solve was finished by {METHODS[method]}."
-        case events.Promoted():
+        case Finding.PROMOTED:
             return "Single precision left x in doubt, so it was finished in double and rounded."
         case events.OutsideRange(share):
             return f"{share:.1e} of b (by norm) lies outside the range of A."
@@ -322,17 +323,17 @@ def _template(event: Event) -> str:
                 f"of its entries resists a motion that is largest in the unknowns {_listed(moving)}"
                 ", counting from 0. Look for a missing constraint, or build A in double precision."
             )
-        case events.MinresFailed():
+        case Finding.MINRES_FAILED:
             return (
                 "A is not positive definite, and MINRES did not reach the tolerance either. Raise "
                 "{maxiter}, check that A is not singular, or use {direct}."
             )
-        case events.NotInverted():
+        case Finding.M_LIKE_A:
             return (
                 "The preconditioner M looks like A, but it must approximate the inverse of A, so "
                 "it slows the solve down. Pass an M that solves with your approximation, or {auto}."
             )
-        case events.NonsymmetricPreconditioner():
+        case Finding.M_NONSYMMETRIC:
             return (
                 "The preconditioner M is not symmetric, as an incomplete LU is not. Use {ichol} or "
                 "{auto}, or keep this M and use {gmres}."

@@ -27,11 +27,12 @@ from spcg.linear.tolerances import Tolerances
 from spcg.operators.checks import contiguous
 from spcg.preconditioners.resolve import Preconditioning
 
-MIN_DEFLATED_STEPS = 60  # a shorter solve would not repay the search for its slow modes
+# These are empirical. The cost of a solve is its work for each digit that the residual falls.
+MIN_DEFLATED_STEPS = 60  # steps; a shorter solve would not repay the search for its slow modes
 MAX_MODE_SHARE = 0.75  # of the vectors that are kept
 MIN_SAMPLES = 24  # iterates that a solve may hold while its modes are sought
-MIN_GAIN = 1.15  # in work per digit, for new modes to be refined again
-MAX_LOSS = 2  # in work per digit after an update, before the modes are sought afresh
+MIN_GAIN = 1.15  # ratio of costs, for new modes to be refined again
+MAX_LOSS = 2  # ratio of costs after an update, before the modes are sought afresh
 
 
 class Deflation(NamedTuple):
@@ -43,14 +44,15 @@ class Deflation(NamedTuple):
 
 
 class State(NamedTuple):
-    """What the solves in one dtype have left. `owner` is the set-up and M that it was fitted to."""
+    """What the solves in one dtype have left. It was fitted to this `setup` and `M`."""
 
     solutions: Solutions = Solutions()
     deflation: Deflation = Deflation()
     best: Deflation | None = Deflation()  # of those tried; None once the search has ended
     is_long: bool = True  # whether the latest solve was
     is_updated: bool = False  # whether A has changed since the modes were found
-    owner: tuple[Any, Any] = (None, None)
+    setup: Setup | None = None
+    M: Preconditioning | None = None
 
 
 class Recycler:
@@ -102,13 +104,13 @@ class Recycler:
         operator, M = setup.facts.operator, setup.selection.preconditioning
         fall = outcome.history[0] / max(outcome.history[-1], np.finfo(float).tiny)
         state = state._replace(is_long=outcome.steps >= MIN_DEFLATED_STEPS)
-        if not (state.is_long and fall > 10 and M is state.owner[1]):
+        if not (state.is_long and fall > 10 and M is state.M):
             return state
         modes = state.deflation.modes
         cost = outcome.steps * step_work(operator, M, space, len(modes)) / math.log10(fall)
         if state.best is None:
             is_stale = state.is_updated and cost > MAX_LOSS * state.deflation.cost
-            return State(owner=state.owner) if is_stale else state
+            return State(setup=setup, M=M) if is_stale else state
         tried = state.deflation._replace(cost=cost)
         if MIN_GAIN * cost > state.best.cost:
             return state._replace(deflation=min(tried, state.best, key=lambda d: d.cost), best=None)
@@ -164,22 +166,22 @@ def _may_gain(setup: Setup, b: NDArray) -> bool:
 def _fitted(state: State, setup: Setup, space: Space) -> State:
     """The state for the present A and M, with its deflation built."""
     facts, M = setup.facts, setup.selection.preconditioning
-    if state.owner[1] is not None and state.owner[1].name != M.name:
-        state = State(state.solutions, owner=state.owner)  # another M has other slow modes
-    if state.owner[0] is not setup or state.owner[1] is not M:
+    if state.M is not None and state.M.name != M.name:
+        state = State(state.solutions, setup=state.setup)  # another M has other slow modes
+    if state.setup is not setup or state.M is not M:
         state = state._replace(
             solutions=Solutions(state.solutions.vectors, state.solutions.coordinates),
             deflation=state.deflation._replace(setup=None),
             best=state.best and state.best._replace(setup=None),
-            is_updated=state.owner[0] is not None,
-            owner=(setup, M),
+            is_updated=state.setup is not None,
+            setup=setup,
+            M=M,
         )
     modes = state.deflation.modes
     if not modes or state.deflation.setup:
         return state
-    selection = Selection(Preconditioning(M.name, Deflated(facts.operator, M, space, modes)))
-    selection.choices = setup.selection.choices
-    deflated = Setup(facts, selection, False, setup.solves)
+    M = Preconditioning(M.name, Deflated(facts.operator, M, space, modes))
+    deflated = Setup(facts, Selection(M, choices=setup.selection.choices), False, setup.solves)
     return state._replace(deflation=state.deflation._replace(setup=deflated))
 
 

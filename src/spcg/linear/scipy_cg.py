@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from spcg.krylov.iteration import InitialState, Iteration
 from spcg.krylov.status import Status
 from spcg.krylov.system import LinearSystem
-from spcg.linear.selection import Selection, automatic
+from spcg.linear.selection import Request, Selection, automatic
 from spcg.operators.checks import (
     check_callback,
     check_count,
@@ -81,8 +81,10 @@ def cg(
     check_callback(callback)
     if M is None and hasattr(A, "psolve"):
         M = MatrixFreeOperator(A.psolve, size, dtype, operator.threads)
-    is_automatic = isinstance(M, str) and M == "auto"
-    selection = automatic(operator, None) if is_automatic else Selection(resolve(M, operator))
+    if isinstance(M, str) and M == "auto":
+        selection = automatic(operator, None, Request(M))
+    else:
+        selection = Selection(resolve(M, operator))
     preconditioning = selection.preconditioning
     if isinstance(x0, str):
         if x0 != "Mb":

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,13 +11,14 @@ import scipy.sparse as sp
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.status import Status
 from spcg.linear import policy
+from spcg.linear.analysis import Facts, looks_negative
 from spcg.linear.events import Chose, Reason, Started
-from spcg.linear.forecast import Forecast
+from spcg.linear.forecast import Forecast, factor_applications
 from spcg.operators.operator import Operator
 from spcg.operators.probes import row_scales
 from spcg.preconditioners import AMG, Cholesky, IncompleteCholesky, Jacobi
 from spcg.preconditioners.base import Preconditioner
-from spcg.preconditioners.resolve import NONE, Preconditioning
+from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning, resolve
 
 # How to build each preconditioner that "auto" may take, from an operator, a factor's plan and the
 # number of solves.
@@ -33,12 +34,22 @@ BREAKDOWNS = (Status.BAD_PRECONDITIONER, Status.NON_FINITE)
 SCALING_SAMPLES = 12  # products from which a matrix-free A's row norms serve as its diagonal
 
 
+class Request(NamedTuple):
+    """M as the user gave it, and what it is for."""
+
+    M: Any
+    solves: float = 1  # about how many it will serve
+    are_columns: bool = False  # whether those are the columns of one b
+    builders: Builders = BUILDERS  # MPI has its own
+
+
 class Selection:
     """A preconditioner that stays. Unless it `is_automatic`, the solve also keeps to CG."""
 
-    def __init__(self, preconditioning: Preconditioning, is_automatic: bool = False) -> None:
-        self.preconditioning, self.is_automatic = preconditioning, is_automatic
-        self.choices: tuple[Chose, ...] = ()
+    def __init__(
+        self, M: Preconditioning, is_automatic: bool = False, choices: tuple[Chose, ...] = ()
+    ) -> None:
+        self.preconditioning, self.is_automatic, self.choices = M, is_automatic, choices
 
     @property
     def may_change(self) -> bool:
@@ -67,19 +78,7 @@ class Selection:
             source = builders[name](matrix, None, 1)
         elif isinstance(source, Preconditioner):
             source = source._updated(matrix.entries(name))
-        return Selection(Preconditioning(name, source))
-
-
-class MatrixFreeSelection(Selection):
-    """``M="auto"`` without entries: nothing, or the row norms if they differ widely."""
-
-    def __init__(self, operator: Operator, scales: np.ndarray | None) -> None:
-        super().__init__(NONE, is_automatic=True)
-        self.choices = (Chose("none", Reason.MATRIX_FREE),)
-        if scales is not None and policy.MAX_UNSCALED_CONTRAST < _contrast(scales) < math.inf:
-            scales = row_scales(operator, SCALING_SAMPLES)
-            self.preconditioning = Preconditioning("jacobi", Jacobi(sp.diags_array(scales)))
-            self.choices = (Chose("jacobi", Reason.BADLY_SCALED),)
+        return Selection(Preconditioning(name, source), choices=self.choices)
 
 
 class AutomaticSelection(Selection):
@@ -93,7 +92,8 @@ class AutomaticSelection(Selection):
         inherited: Selection | None = None,
         are_columns: bool = False,
     ) -> None:
-        super().__init__(inherited.preconditioning if inherited else NONE, is_automatic=True)
+        inherited = inherited or Selection(NONE)
+        super().__init__(inherited.preconditioning, True, inherited.choices)
         self._matrix, self._builders = matrix, builders
         self.costs = Forecast(matrix, solves, builders, are_columns)
         self._tried = dict[str, float]()
@@ -131,9 +131,7 @@ class AutomaticSelection(Selection):
 
     def updated(self, matrix: Operator, builders: Builders) -> Selection:
         rebuilt = super().updated(matrix, builders)
-        twin = AutomaticSelection(matrix, self.costs.solves, builders, rebuilt)
-        twin.choices = self.choices
-        return twin
+        return AutomaticSelection(matrix, self.costs.solves, builders, rebuilt)
 
     def _progress(self, iteration: Iteration, tolerance: float) -> policy.Progress:
         M, steps = iteration.preconditioning, iteration.steps - iteration.first_step
@@ -154,21 +152,44 @@ class AutomaticSelection(Selection):
         self.preconditioning = Preconditioning(name, source)
 
 
-def automatic(
-    matrix: Operator,
-    scales: np.ndarray | None,
-    solves: float = 1,
-    builders: Builders = BUILDERS,
-    are_columns: bool = False,
-) -> Selection:
-    """The selection that ``M="auto"`` asks for."""
+def select(facts: Facts, request: Request) -> Selection:
+    """Build the preconditioner that is asked for, or check the user's own."""
+    matrix, (M, solves, are_columns, builders) = facts.matrix, request
+    name = M if isinstance(M, str) else ""
+    if facts.defect and name in NAMES:  # CG will not start, and M might not be possible to build
+        may_fall_back = name == "auto" and facts.defect.status != Status.NONSYMMETRIC
+        return Selection(NONE, is_automatic=may_fall_back)
+    if name == "auto":
+        return automatic(matrix, facts.scales, request)
+    if matrix.is_distributed and name in builders:
+        return Selection(Preconditioning(name, builders[name](matrix, None, solves)))
+    if name == "cholesky":
+        entries = matrix.entries("The cholesky preconditioner")
+        factor = Cholesky._planned(entries, None, solves, factor_applications(solves, are_columns))
+        return Selection(Preconditioning(name, factor))
+    name, source = resolve(M, matrix)
+    if facts.is_negative and isinstance(source, Operator) and looks_negative(source):
+        source = source.negated()
+    return Selection(Preconditioning(name, source))
+
+
+def automatic(matrix: Operator, scales: np.ndarray | None, request: Request) -> Selection:
+    """The selection that ``M="auto"`` asks for, given A's row `scales` if they are known."""
+    _, solves, are_columns, builders = request
     if matrix.local is None:
-        return MatrixFreeSelection(matrix, scales)
+        return _without_entries(matrix, scales)
     if matrix.shape[0] == 0:
         return Selection(Preconditioning("jacobi", builders["jacobi"](matrix, None, 1)))
     matrix = matrix.local if matrix.has_entries else matrix
     return AutomaticSelection(matrix, solves, builders, are_columns=are_columns)
 
 
-def _contrast(scales: np.ndarray) -> float:
-    return float(scales.max()) / float(scales.min()) if len(scales) else 1.0
+def _without_entries(A: Operator, scales: np.ndarray | None) -> Selection:
+    """No preconditioner; or Jacobi's from estimated row norms, if they differ widely."""
+    contrast = 1.0
+    if scales is not None and len(scales):
+        contrast = float(scales.max()) / float(scales.min())
+    if policy.MAX_UNSCALED_CONTRAST < contrast < math.inf:
+        M = Preconditioning("jacobi", Jacobi(sp.diags_array(row_scales(A, SCALING_SAMPLES))))
+        return Selection(M, True, (Chose("jacobi", Reason.BADLY_SCALED),))
+    return Selection(NONE, True, (Chose("none", Reason.MATRIX_FREE),))

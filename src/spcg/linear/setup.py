@@ -1,32 +1,27 @@
 """All that is kept for one matrix in one precision, and shared by its solves."""
 
 import threading
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.seed import GalerkinProjection
-from spcg.krylov.status import Status
 from spcg.krylov.system import LinearSystem
-from spcg.linear.analysis import Facts, analyse
+from spcg.linear.analysis import Facts
 from spcg.linear.fallback import IndefiniteFallback
-from spcg.linear.forecast import factor_applications
 from spcg.linear.nullspace import Nullspace
-from spcg.linear.selection import BUILDERS, Builders, Selection, automatic
+from spcg.linear.selection import Request, Selection, select
 from spcg.linear.spectrum import Spectrum, amplified_noise, probe, probe_vector
 from spcg.operators.checks import contiguous
-from spcg.operators.operator import Operator, SparseOperator
-from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product
-from spcg.operators.sampling import random_vector
+from spcg.operators.operator import SparseOperator
+from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector
 from spcg.preconditioners import Cholesky
 from spcg.preconditioners.base import Preconditioner
-from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning, resolve
+from spcg.preconditioners.resolve import Preconditioning
 
 EXACT = Spectrum(1.0, 1.0, is_complete=True)
 MAX_NULL_VECTORS = 100  # that are taken from a factor; each costs two passes in every projection
-# Entries of A, for a step that is long beside a call from Python.
+# Entries of A, above which a step is long beside the calls from Python that a seed adds to it.
 MIN_PROJECTED_WORK = {"amg": 100_000, "jacobi": 500_000}
 
 
@@ -38,20 +33,20 @@ class Setup:
         self.fallback = IndefiniteFallback(facts) if selection.is_automatic else None
         self.is_own = is_own  # the preconditioner was built here, from this very matrix
         self._probed: dict[np.dtype, tuple[Preconditioning, Spectrum]] = {}
-        self._grounding: Preconditioning | None = None  # a factor whose null vectors are in facts
+        self._singular_factor: Preconditioning | None = None  # whose null vectors are in the facts
         self._lock = threading.Lock()
         self.adopt_null_vectors()
 
     def adopt_null_vectors(self) -> None:
         """Replace the facts with ones that have the null vectors of a factor's zero pivots.
 
-        In single precision such a vector may be an eigenvector that matters, so it is left alone
-        unless A is already taken to be singular.
+        In single precision such a vector may belong to a small eigenvalue that is not zero, so it
+        is left alone unless A is already taken to be singular.
         """
         with self._lock:
             facts, M = self.facts, self.selection.preconditioning
             factor, operator = M.source, facts.operator
-            if not (self.is_own and isinstance(factor, Cholesky)) or M is self._grounding:
+            if not (self.is_own and isinstance(factor, Cholesky)) or M is self._singular_factor:
                 return
             is_single = factor._epsilon == EPSILON["f"]
             if facts.is_nullspace_known or (is_single and facts.nullspace is None):
@@ -65,7 +60,7 @@ class Setup:
                 noise = factor._epsilon**0.5
                 nullspace = (facts.nullspace or Nullspace()).with_vectors(space, vectors, noise)
                 nullspace = nullspace._replace(noise=noise * is_single)
-                self.facts, self._grounding = facts._replace(nullspace=nullspace), M
+                self.facts, self._singular_factor = facts._replace(nullspace=nullspace), M
 
     def is_exact_in_double(self, M: Preconditioning) -> bool:
         """Whether M is A⁻¹, to the rounding of doubles."""
@@ -79,7 +74,7 @@ class Setup:
 
         A factor's `noise_gain` takes an application, so it is found only `with_gain`.
         """
-        if M is self._grounding or (self.is_own and getattr(M.source, "_is_exact", False)):
+        if M is self._singular_factor or (self.is_own and getattr(M.source, "_is_exact", False)):
             return EXACT._replace(noise_gain=self._gain(M, dtype)) if with_gain else EXACT
         probed, spectrum = self._probed.get(dtype, (None, Spectrum()))
         return spectrum if probed is M else Spectrum()
@@ -94,11 +89,12 @@ class Setup:
 
     def projection(self, system: LinearSystem) -> GalerkinProjection | None:
         """A start for the probe, to be made during a solve, if a large A is likely to need one."""
-        facts, is_automatic = self.facts, self.selection.is_automatic
-        # AMG's levels are evidence for an M-matrix, and its steps dwarf those of the projection.
-        # Jacobi's do not, but the short runs that the policy allows settle a positive probe.
+        # Each kind of A is seeded under the M that would make it probe. An M-matrix needs no probe
+        # under AMG, and perhaps none at all if Gershgorin's bound is positive. A seed adds much to
+        # a step of Jacobi, so it pays only in the short runs that the policy allows.
+        facts = self.facts
         name = "jacobi" if facts.is_m_matrix else "amg"
-        is_needed = name == "amg" or (is_automatic and not facts.gershgorin)
+        is_needed = name == "amg" or (self.selection.is_automatic and not facts.gershgorin)
         if not is_needed or facts.nullspace or system.b.dtype in self._probed:
             return None
         if facts.operator.work < MIN_PROJECTED_WORK[name]:
@@ -116,29 +112,18 @@ class Setup:
         return spectrum
 
 
-def set_up(
-    operator: Operator,
-    M: Any,
-    null_vectors: NDArray | None,
-    epsilon: float,
-    solves: float,
-    builders: Builders = BUILDERS,
-    earlier: Setup | None = None,
-    are_columns: bool = False,
-) -> Setup:
-    """Analyse A and give it a preconditioner, for about so many `solves`, which may be columns.
-
-    `epsilon` is the precision in which the user gave A. If `earlier` had the same pattern, its
-    choice of preconditioner is taken over and brought up to date.
-    """
-    facts, is_own = analyse(operator, null_vectors, epsilon), isinstance(M, str)
+def set_up(facts: Facts, request: Request, earlier: Setup | None = None) -> Setup:
+    """Give A a preconditioner; that of `earlier`, with new values, if its choice still holds."""
+    M, solves, is_own = request.M, request.solves, isinstance(request.M, str)
     if earlier is not None and facts.operator.local is not None and facts.defect is None:
         if isinstance(M, Preconditioner):
             # It may have been built from another pattern, so only its options are of use.
-            M, is_own = M._updated(facts.matrix.entries(M.name), is_same_pattern=False), True
+            M = M._updated(facts.matrix.entries(M.name), is_same_pattern=False)
+            request, is_own = request._replace(M=M), True
         elif _is_like(facts, earlier.facts):
-            return Setup(facts, earlier.selection.updated(facts.matrix, builders), is_own, solves)
-    return Setup(facts, _select(facts, M, solves, builders, are_columns), is_own, solves)
+            selection = earlier.selection.updated(facts.matrix, request.builders)
+            return Setup(facts, selection, is_own, solves)
+    return Setup(facts, select(facts, request), is_own, solves)
 
 
 def _is_like(new: Facts, old: Facts) -> bool:
@@ -153,30 +138,3 @@ def _is_like(new: Facts, old: Facts) -> bool:
         and np.array_equal(one.indptr, other.indptr)
         and np.array_equal(one.indices, other.indices)
     )
-
-
-def _select(
-    facts: Facts, M: Any, solves: float, builders: Builders, are_columns: bool
-) -> Selection:
-    matrix, name = facts.matrix, M if isinstance(M, str) else ""
-    if facts.defect and name in NAMES:  # CG will not start, and M might not be possible to build
-        may_fall_back = name == "auto" and facts.defect.status != Status.NONSYMMETRIC
-        return Selection(NONE, is_automatic=may_fall_back)
-    if name == "auto":
-        return automatic(matrix, facts.scales, solves, builders, are_columns)
-    if matrix.is_distributed and name in builders:
-        return Selection(Preconditioning(name, builders[name](matrix, None, solves)))
-    if name == "cholesky":
-        entries = matrix.entries("The cholesky preconditioner")
-        factor = Cholesky._planned(entries, None, solves, factor_applications(solves, are_columns))
-        return Selection(Preconditioning(name, factor))
-    name, source = resolve(M, matrix)
-    if facts.is_negative and isinstance(source, Operator) and _is_negative(source):
-        source = source.negated()
-    return Selection(Preconditioning(name, source))
-
-
-def _is_negative(M: Operator) -> bool:
-    space = M.space(M.dtype)
-    v = random_vector(space)
-    return space.dot(v, product(M, space, v)) < 0

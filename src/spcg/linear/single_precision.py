@@ -67,7 +67,7 @@ def finished_in_double(
         tolerance=first.tolerance,
         estimate=estimate,
         certificate=None if second.certificate is None else second.certificate.astype(single),
-        events=(events.Promoted(), *second.events),
+        events=(events.Finding.PROMOTED, *second.events),
     ).after(first)
 
 

@@ -109,7 +109,7 @@ def _outcome(iteration: Iteration, verdict: Verdict) -> Outcome:
     if estimate.spectrum.certificate is not None:
         outcome = outcome._replace(certificate=estimate.spectrum.certificate)
     if estimate.spectrum.is_singular:
-        outcome = outcome.noting(events.UnknownNullspace())
+        outcome = outcome.noting(events.Finding.UNKNOWN_NULLSPACE)
     if status == Status.INCONSISTENT:
         found = iteration.certificate, iteration.null_vector, iteration.x
         null = next(vector for vector in found if vector is not None)

@@ -2,7 +2,7 @@
 
 import threading
 from functools import partial
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from spcg.krylov.iteration import Callback
 from spcg.krylov.status import Status
 from spcg.linear import events
+from spcg.linear.analysis import analyse
 from spcg.linear.multi_rhs import Columns
 from spcg.linear.outcome import Outcome
-from spcg.linear.selection import BUILDERS, Builders
+from spcg.linear.selection import Request
 from spcg.linear.setup import Setup, set_up
 from spcg.linear.single_precision import finished_in_double, needs_double, with_rounding_checked
 from spcg.linear.solve import solve_column
@@ -23,28 +24,16 @@ from spcg.preconditioners.base import Preconditioner
 
 EXPECTED_SOLVES = 10  # that a Solver's set-up serves
 
+OperatorT = TypeVar("OperatorT", bound=Operator)
 
-class System:
+
+class System(Generic[OperatorT]):
     """A checked A and M, with a `Setup` for each precision in which it is solved."""
 
-    def __init__(
-        self,
-        operator: Operator,
-        M: Any,
-        null_vectors: NDArray | None,
-        solves: float,
-        builders: Builders = BUILDERS,
-        earlier: Setup | None = None,
-        are_columns: bool = False,
-    ) -> None:
-        self.operator, self.M, self.null_vectors = operator, M, null_vectors
-        self._solves, self._builders, self._are_columns = solves, builders, are_columns
+    def __init__(self, operator: OperatorT, request: Request, null_vectors: NDArray | None) -> None:
+        self.operator, self.request, self.null_vectors = operator, request, null_vectors
         self._setups: dict[np.dtype, Setup] = {}
         self._lock = threading.Lock()
-        if earlier is not None:
-            setup = self.setup(operator.dtype, earlier)
-            if isinstance(M, Preconditioner):
-                self.M = setup.selection.preconditioning.source
 
     @property
     def preconditioner(self) -> str:
@@ -56,23 +45,17 @@ class System:
         with self._lock:
             operator = self.operator.for_vectors(dtype)
             if operator.dtype not in self._setups:
-                epsilon = EPSILON[self.operator.dtype.char]
-                self._setups[operator.dtype] = set_up(
-                    operator,
-                    self.M,
-                    self.null_vectors,
-                    epsilon,
-                    self._solves,
-                    self._builders,
-                    earlier,
-                    self._are_columns,
-                )
+                facts = analyse(operator, self.null_vectors, EPSILON[self.operator.dtype.char])
+                self._setups[operator.dtype] = set_up(facts, self.request, earlier)
             return self._setups[operator.dtype]
 
-    def updated(self, operator: Operator) -> "System":
+    def updated(self, operator: OperatorT) -> "System[OperatorT]":
         """The same for new values of A, with as much of the set-up as still holds."""
-        earlier = self.setup(self.operator.dtype)
-        return System(operator, self.M, self.null_vectors, self._solves, self._builders, earlier)
+        system = System(operator, self.request, self.null_vectors)
+        setup = system.setup(operator.dtype, earlier=self.setup(self.operator.dtype))
+        if isinstance(self.request.M, Preconditioner):  # it has been rebuilt for the new values
+            system.request = self.request._replace(M=setup.selection.preconditioning.source)
+        return system
 
     def solve(
         self,
@@ -84,10 +67,10 @@ class System:
     ) -> Outcome:
         """Solve for a checked b and x0, of one column or several; by default with its set-up."""
         setup = setup or self.setup(b.dtype)
-        outcome = _solve(setup, b, x0, tolerances, callback)
+        outcome = _solve_columns(setup, b, x0, tolerances, callback)
         if needs_double(setup, outcome, tolerances):
             operator, setup = setup.facts.operator, self.setup(np.promote_types(b.dtype, float))
-            solve = partial(_solve, setup)
+            solve = partial(_solve_columns, setup)
             outcome = finished_in_double(solve, operator, outcome, b, tolerances, callback)
 
         facts = setup.facts
@@ -95,13 +78,13 @@ class System:
             outcome = with_rounding_checked(outcome, b, facts, self.operator)
         notes = [*facts.notes, *([facts.nullspace.summary()] if facts.nullspace else [])]
         if facts.is_negative and outcome.certificate is None:
-            notes.insert(0, events.Negated())
+            notes.insert(0, events.Finding.NEGATED)
         elif facts.is_negative:  # that p had positive curvature, so A is indefinite after all
             outcome = outcome._replace(certificate=facts.negative_direction(b.dtype))
         return outcome._replace(events=(*notes, *setup.selection.choices, *outcome.events))
 
 
-def _solve(
+def _solve_columns(
     setup: Setup, b: NDArray, x0: NDArray | None, tolerances: Tolerances, callback: Callback | None
 ) -> Outcome:
     x0 = setup.facts.start(b, x0)

@@ -1,4 +1,4 @@
-"""Checking each rank's vectors and settings, and that the ranks agree on them."""
+"""Checking each rank's arguments, and that the ranks agree on them. Every call is collective."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +7,73 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg.krylov.iteration import Callback
-from spcg.mpi.operator import DistributedOperator, common_dtype
+from spcg.linear.selection import Builders, Request
+from spcg.linear.system import System
+from spcg.linear.tolerances import Tolerances, check_tolerances
+from spcg.mpi.amg.preconditioner import DistributedAMG
+from spcg.mpi.operator import DistributedOperator, check_rows, common_dtype
 from spcg.mpi.ranks import Ranks
-from spcg.operators.checks import check_callback, check_start, check_vector, numeric_array
+from spcg.operators.checks import (
+    check_callback,
+    check_start,
+    check_threads,
+    check_vector,
+    numeric_array,
+)
+from spcg.preconditioners import Jacobi
+from spcg.preconditioners.resolve import NAMES
+
+BUILDERS: Builders = {
+    "jacobi": lambda A, *_: Jacobi(A.block),
+    "amg": lambda A, *_: DistributedAMG(A),
+}
+SUPPORTED = ("auto", "none", *BUILDERS)
+
+
+def check_system(
+    rows: Any, ranks: Ranks, M: Any, nullspace: Any, threads: Any, one_reduction: Any, solves: float
+) -> System[DistributedOperator]:
+    """A and M for about so many `solves`. For a single one, A's entries are used in place."""
+    with ranks.together():
+        M, one_reduction = check_preconditioner(M), bool(one_reduction)
+        threads = ranks.threads if threads is None else check_threads(threads)
+    require_agreement(ranks, M=M, one_reduction=one_reduction)
+    operator = check_rows(rows, ranks, threads, solves > 1, one_reduction)
+    vectors = _check_optional_part(nullspace, "nullspace", operator)
+    if vectors is not None:
+        vectors = (vectors if vectors.ndim == 2 else vectors[:, None]).copy()
+    return System(operator, Request(M, solves, builders=BUILDERS), vectors)
+
+
+def check_problem(
+    operator: DistributedOperator,
+    b: Any,
+    x0: Any,
+    tolerances: tuple[Any, Any, Any, Any],
+    callback: Any,
+) -> tuple[NDArray, NDArray | None, Tolerances, Callback | None]:
+    """The arguments of `System.solve`. `tolerances` are the user's rtol, atol, etol and maxiter."""
+    ranks, b = operator.ranks, _check_part(b, "b_rows", operator)
+    b = b.astype(np.promote_types(operator.dtype, b.dtype), copy=False)
+    x0, callback = _check_first_guess(x0, b, operator), _shared_callback(callback, ranks)
+    with ranks.together():
+        own = check_tolerances(*tolerances, b.dtype, operator.shape[0])
+    require_agreement(ranks, rtol=own.rtol, atol=own.atol, etol=own.etol, maxiter=own.limit)
+    return b, x0, own._replace(is_default=not ranks.any(not own.is_default)), callback
+
+
+def check_preconditioner(M: Any) -> str:
+    """The name of a preconditioner that works over ranks."""
+    if M is None or (isinstance(M, str) and M in SUPPORTED):
+        return M or "none"
+    choices = f"Choose from {', '.join(SUPPORTED)}."
+    if not isinstance(M, str):
+        raise TypeError(
+            f"M must be a name: a {type(M).__name__} object is not supported over MPI. {choices}"
+        )
+    if M in NAMES:
+        raise ValueError(f"The preconditioner {M!r} is not supported over MPI. {choices}")
+    raise ValueError(f"There is no preconditioner {M!r}. {choices}")
 
 
 def require_agreement(ranks: Ranks, **settings: Any) -> None:
@@ -24,7 +88,7 @@ def require_agreement(ranks: Ranks, **settings: Any) -> None:
                 )
 
 
-def check_part(values: Any, name: str, operator: DistributedOperator) -> NDArray:
+def _check_part(values: Any, name: str, operator: DistributedOperator) -> NDArray:
     """The local rows of a vector, or of several as columns, in a dtype that all ranks share."""
     ranks, rows = operator.ranks, operator.partition.count
     with ranks.together(name_rank=True):
@@ -49,19 +113,19 @@ def check_part(values: Any, name: str, operator: DistributedOperator) -> NDArray
     return array.astype(dtype, copy=False) if rows else np.empty((0, *columns), dtype)
 
 
-def check_optional_part(values: Any, name: str, operator: DistributedOperator) -> NDArray | None:
+def _check_optional_part(values: Any, name: str, operator: DistributedOperator) -> NDArray | None:
     """The same, or None if no rank has one. A rank without rows may always leave it out."""
     if not operator.ranks.any(values is not None):
         return None
     with operator.ranks.together(name_rank=True):
         if values is None and operator.partition.count:
             raise ValueError(f"{name} is None here, but other ranks give it. Give each its rows.")
-    return check_part(np.empty(0) if values is None else values, name, operator)
+    return _check_part(np.empty(0) if values is None else values, name, operator)
 
 
-def check_first_guess(x0: Any, b: NDArray, operator: DistributedOperator) -> NDArray | None:
+def _check_first_guess(x0: Any, b: NDArray, operator: DistributedOperator) -> NDArray | None:
     """A first guess like b; None if it is zero on every rank."""
-    x = check_optional_part(x0, "x0", operator)
+    x = _check_optional_part(x0, "x0", operator)
     if x is None:
         return None
     with operator.ranks.together(name_rank=True):
@@ -71,7 +135,7 @@ def check_first_guess(x0: Any, b: NDArray, operator: DistributedOperator) -> NDA
     return np.zeros_like(b) if x is None else x
 
 
-def shared_callback(callback: Callable[[NDArray], object] | None, ranks: Ranks) -> Callback | None:
+def _shared_callback(callback: Callable[[NDArray], object] | None, ranks: Ranks) -> Callback | None:
     """A callback for every rank, if any has one. What it raises on one, it raises on all."""
     with ranks.together(name_rank=True):
         check_callback(callback)

@@ -1,18 +1,28 @@
-"""The front door over MPI: `solve`, and `Solver` for many solves with one matrix."""
+"""The public functions over MPI. Once the arguments are checked, the serial `System` solves."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from spcg._display import counted
+from spcg.linear.events import WideHalo
 from spcg.linear.messages import conclude
+from spcg.linear.outcome import Outcome
+from spcg.linear.recycling import Recycler
 from spcg.linear.result import Result
-from spcg.linear.system import EXPECTED_SOLVES
+from spcg.linear.system import EXPECTED_SOLVES, System
+from spcg.mpi.arguments import check_problem, check_system, require_agreement
+from spcg.mpi.operator import DistributedOperator, check_rows
 from spcg.mpi.ranks import ranks_of
-from spcg.mpi.system import DistributedSystem
+from spcg.operators.checks import check_count
 from spcg.operators.state import STATE_VERSION, check_version
+
+# A note advises renumbering above so many entries exchanged for each unknown, and so many unknowns.
+WIDE_HALO, MIN_NOTED_SIZE = 0.5, 100_000
 
 
 def solve(
@@ -78,11 +88,15 @@ def solve(
     >>> result.converged, np.allclose(result.x, 1)
     (True, True)
     """
-    ranks = ranks_of(comm)
+    started, ranks = time.perf_counter(), ranks_of(comm)
     with ranks.guarded():
-        system = DistributedSystem(A_rows, ranks, M, nullspace, threads, one_reduction, solves=1)
-        ending = system.solve(b_rows, x0, rtol, atol, etol, maxiter, callback)
-    return conclude(*ending)
+        system = check_system(A_rows, ranks, M, nullspace, threads, one_reduction, solves=1)
+        b, x0, tolerances, callback = check_problem(
+            system.operator, b_rows, x0, (rtol, atol, etol, maxiter), callback
+        )
+        ready = _prepare(system, b.dtype)
+        outcome = _noting_halo(system.solve(b, x0, tolerances, callback), system.operator)
+    return conclude(outcome, tolerances, ready - started, time.perf_counter() - ready)
 
 
 class Solver:
@@ -121,11 +135,16 @@ class Solver:
         one_reduction: bool = False,
         recycle: int = 0,
     ) -> None:
-        self._comm, self._ranks = comm, (ranks := ranks_of(comm))
+        started, ranks = time.perf_counter(), ranks_of(comm)
+        self._comm, self._ranks, self._threads = comm, ranks, threads
         with ranks.guarded():
-            self._system = DistributedSystem(
-                A_rows, ranks, M, nullspace, threads, one_reduction, EXPECTED_SOLVES, recycle
+            with ranks.together():
+                self._recycler = Recycler(check_count(recycle, "recycle"))
+            require_agreement(ranks, recycle=self._recycler.capacity)
+            self._system = system = check_system(
+                A_rows, ranks, M, nullspace, threads, one_reduction, EXPECTED_SOLVES
             )
+            self._setup_seconds = _prepare(system, system.operator.dtype) - started
 
     def solve(
         self,
@@ -147,9 +166,17 @@ class Solver:
         >>> spcg.mpi.Solver(np.diag([2.0, 4.0]), MPI.COMM_SELF).solve([2.0, 2.0]).x.round(6)
         array([1. , 0.5])
         """
+        system = self._system
         with self._ranks.guarded():
-            ending = self._system.solve(b_rows, x0, rtol, atol, etol, maxiter, callback)
-        return conclude(*ending)
+            b, x0, tolerances, callback = check_problem(
+                system.operator, b_rows, x0, (rtol, atol, etol, maxiter), callback
+            )
+            started = time.perf_counter()
+            ready = _prepare(system, b.dtype)  # for a b in another precision than A's
+            self._setup_seconds += ready - started
+            outcome = self._recycler.solve(system, b, x0, tolerances, callback)
+        outcome = _noting_halo(outcome, system.operator)
+        return conclude(outcome, tolerances, self._setup_seconds, time.perf_counter() - ready)
 
     def update(self, A_rows: Any) -> None:
         """Take new entries for the same rows. The kind of preconditioner is kept, and rebuilt.
@@ -168,12 +195,33 @@ class Solver:
         >>> solver.solve([2.0, 2.0]).x.round(6)
         array([2., 1.])
         """
-        with self._ranks.guarded():
-            self._system.update(A_rows)
+        started, ranks, old = time.perf_counter(), self._ranks, self._system.operator
+        with ranks.guarded():
+            operator = check_rows(A_rows, ranks, old.threads, True, old.one_reduction)
+            with ranks.together(name_rank=True):
+                if operator.partition.count != old.partition.count:
+                    raise ValueError(
+                        f"update needs the same {old.partition.count} rows as before, but A_rows "
+                        f"has {operator.partition.count}. Make a new Solver for another partition."
+                    )
+            self._system = self._system.updated(operator)
+            self._setup_seconds = _prepare(self._system, operator.dtype) - started
 
     def __getstate__(self) -> dict[str, Any]:
-        """The local rows and the options."""
-        return {"version": STATE_VERSION, "comm": self._comm, **self._system.state()}
+        """The local rows, with global column numbers, and the options."""
+        system, operator = self._system, self._system.operator
+        rows = operator.block.original
+        options = {"M": system.request.M, "nullspace": system.null_vectors}
+        options |= {"one_reduction": operator.one_reduction, "recycle": self._recycler.capacity}
+        return {
+            "version": STATE_VERSION,
+            "comm": self._comm,
+            "data": rows.data,
+            "indices": operator.partition.globalised(rows.indices, operator.halo.ghosts),
+            "indptr": rows.indptr,
+            "shape": (rows.rows, operator.shape[0]),
+            "options": options | {"threads": self._threads},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, type(self))
@@ -186,8 +234,19 @@ class Solver:
         return twin
 
     def __repr__(self) -> str:
-        operator, name = self._system.operator, self._system.shared.preconditioner
+        operator, name = self._system.operator, self._system.preconditioner
         return (
             f"<Solver: {operator.shape[0]:,} unknowns on {counted(operator.ranks.size, 'rank')}, "
             f"{operator.dtype}, preconditioner {name}>"
         )
+
+
+def _prepare(system: System, dtype: np.dtype) -> float:
+    """Make the set-up and the tuned storage, and return the time at which they were ready."""
+    system.setup(dtype).facts.operator.storage()
+    return time.perf_counter()
+
+
+def _noting_halo(outcome: Outcome, operator: DistributedOperator) -> Outcome:
+    is_wide = operator.shape[0] > MIN_NOTED_SIZE and operator.halo_share > WIDE_HALO
+    return outcome.noting(WideHalo(operator.halo_share)) if is_wide else outcome
