@@ -18,11 +18,11 @@ from spcg.linear.analysis import analyse
 from spcg.linear.result import ConvergenceWarning
 from spcg.linear.tolerances import DOUBTFUL_ERROR
 from spcg.mpi.arguments import check_preconditioner, require_agreement
-from spcg.mpi.dealing import Share, deal
 from spcg.mpi.halo import Halo, Partition
 from spcg.mpi.operator import check_rows
 from spcg.mpi.ranks import Ranks, ranks_of
 from spcg.mpi.reading import balanced_rows, vector_rows
+from spcg.mpi.scatter import Share, scatter_file
 from spcg.mpi.writing import write_rows
 from spcg.operators.probes import EPSILON
 
@@ -43,14 +43,14 @@ def solve_together(job: SolveJob) -> ExitStatus:
             if ranks.rank == 0:
                 solving.check_outputs(job)
 
-        share = deal(matrix, ranks, is_vector=False, needs_b=rhs is None)
+        share = scatter_file(matrix, ranks, is_vector=False, needs_b=rhs is None)
         with ranks.together():
             _require_solvable(share)
         A, partition = balanced_rows(share, ranks, mirror)
         right = _right_hand_side(A, partition, rhs, share)
         for name, role in _VECTORS.items():
             if name in settings:
-                vectors = deal(settings[name], ranks, True, share)
+                vectors = scatter_file(settings[name], ranks, True, share)
                 settings[name] = vector_rows(vectors, partition, role)
         with ranks.together():
             if "x0" in settings and ranks.rank == 0:
@@ -100,7 +100,7 @@ def _right_hand_side(
     A: sp.csr_array, partition: Partition, path: str | None, matrix: Share
 ) -> loading.RightHandSide:
     """The local rows of the b that `loading.load_right_hand_side` would give."""
-    share = matrix.b if path is None else deal(path, partition.ranks, True, matrix)
+    share = matrix.b if path is None else scatter_file(path, partition.ranks, True, matrix)
     if share is not None:
         return loading.given_right_hand_side(
             vector_rows(share, partition, "the right-hand side"), path

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from spcg.descent._descents import Relaxation
-from spcg.descent.given_order import in_given_order
 from spcg.descent.problem import DescentSystem, Options
 from spcg.krylov.run import KrylovRun
 from spcg.krylov.system import LinearSystem
@@ -41,13 +40,13 @@ def relaxation(A: Any, b: ArrayLike, bounds: Any = None, **options: Unpack[Optio
     if entries.dtype != problem.b.dtype:
         widened = entries.matrix.astype(problem.b.dtype) * entries.scale
         entries = as_operator(widened, threads=entries.threads).entries("Relaxation")
-    problem.operator, diagonal = in_given_order(entries), entries.diagonal.astype(np.float64)
+    problem.keep_order(entries)
+    diagonal = entries.diagonal.astype(np.float64)
     kind: Any = LinearSystem
     if bounds is not None:
         box = _check_bounds(bounds, problem.b)
-        problem.x0 = np.clip(np.zeros_like(problem.b) if problem.x0 is None else problem.x0, *box)
-        problem.solution_is_zero &= bool((box.lower <= 0).all() and (box.upper >= 0).all())
-        problem.has_bounds, kind = True, partial(_BoxedSystem, box)
+        problem.confine(*box)
+        kind = partial(_BoxedSystem, box)
     iteration = problem.iteration(partial(Relaxation, diagonal=diagonal), kind)
     if (diagonal <= 0).any():
         row = int(np.argmax(diagonal <= 0))

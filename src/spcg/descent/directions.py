@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from spcg._display import counted, number
 from spcg.descent._descents import ConjugateDirections
-from spcg.descent.given_order import in_given_order
 from spcg.descent.problem import DescentSystem, Options
 from spcg.linear.events import Remark
 from spcg.linear.result import Result, Status
@@ -62,7 +61,7 @@ def conjugate_directions(
         raise ValueError("Give either directions that are conjugate, or a basis, but not both.")
     problem = DescentSystem(A, b, options)
     n, dtype = problem.b.size, problem.b.dtype
-    problem.operator = in_given_order(problem.operator)
+    problem.keep_order(problem.operator)
     product = pencil_of(problem.operator, dtype).A
     try:
         if directions is None:
@@ -75,8 +74,7 @@ def conjugate_directions(
         return problem.result(problem.outcome(iteration, Status.INDEFINITE, proof.direction))
 
     available = len(rows) * (_MAX_ROUNDS if len(rows) == n else 1)
-    problem.tolerances = problem.tolerances._replace(limit=min(problem.tolerances.limit, available))
-    problem.directions = contiguous(rows, dtype)
+    problem.fix_directions(contiguous(rows, dtype), available)
     cycle = itertools.cycle(problem.directions)
     iteration = problem.iteration(partial(ConjugateDirections, next_direction=cycle.__next__))
     outcome = problem.run(iteration)

@@ -7,6 +7,7 @@ from typing import Any, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from spcg.descent.given_order import in_given_order
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.run import Method
 from spcg.krylov.status import ORDERLY
@@ -21,7 +22,7 @@ from spcg.linear.result import Result, Status
 from spcg.linear.spectrum import Spectrum
 from spcg.linear.tolerances import check_tolerances
 from spcg.operators.checks import check_callback, check_start, check_vector
-from spcg.operators.operator import as_operator
+from spcg.operators.operator import Operator, as_operator
 from spcg.operators.probes import EPSILON, is_null_vector, normalised, row_scales
 from spcg.preconditioners.resolve import NONE, Preconditioning
 
@@ -87,6 +88,21 @@ class DescentSystem:
         self.solution_is_zero = not b.any()
         self.has_bounds = False
         self.directions: Iterable[NDArray] = ()  # if the method fixes them beforehand
+
+    def keep_order(self, operator: Operator) -> None:
+        """Run on this form of A, with its unknowns never renumbered."""
+        self.operator = in_given_order(operator)
+
+    def confine(self, lower: NDArray, upper: NDArray) -> None:
+        """Start within these bounds on x, which the method must then keep to."""
+        self.x0 = np.clip(np.zeros_like(self.b) if self.x0 is None else self.x0, lower, upper)
+        self.solution_is_zero &= bool((lower <= 0).all() and (upper >= 0).all())
+        self.has_bounds = True
+
+    def fix_directions(self, directions: NDArray, most_steps: int) -> None:
+        """Take the rows of an array as the search directions, for at most so many steps."""
+        self.directions = directions
+        self.tolerances = self.tolerances._replace(limit=min(self.tolerances.limit, most_steps))
 
     def iteration(
         self,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 WELL_CONDITIONED = 1e3
 _ILL_CONDITIONED = 1e6
-_WORTH_SCALING = 4.0  # Halves the steps.
+_WORTH_SCALING = 4.0  # The factor on κ that halves CG's steps.
 _FACTORABLE = 50_000
 _ALWAYS_EXAMINED = ("none", "jacobi")
 _ACCURATE = 1e-3  # The relative error within which a trial's x counts as right.

@@ -94,7 +94,7 @@ class AnalysedMatrix:
             return self, False
         minus_A = pencils.negated(self.pencil.A)
         negative = AnalysedMatrix(MatrixFreeOperator(minus_A, self.size, self.dtype, threads))
-        # An indefinite operator loses nothing: its ends are turned back when they are reported.
+        # If A is indefinite after all, no harm is done: the eigenvalues are reported with A's sign.
         return negative, True
 
     def preconditioning(self, M: Any) -> Preconditioning:

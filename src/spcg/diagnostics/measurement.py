@@ -147,7 +147,7 @@ def _measure(
     steps = taken if monitor.is_done else taken + _steps_left(errors, goal, rate)
     predicted, bound, most = math.nan, None, math.inf
     if method in CLASSICAL_METHODS:
-        # The most that κ can be, where that is close; otherwise the estimate is the better guide.
+        # Use the upper bound on κ if λmin is bracketed within 5%, and otherwise its estimate.
         safe = ends.smallest.width <= 0.05
         condition = ends.largest.high / (ends.smallest.low if safe else ends.smallest.value)
         predicted = predict(method, condition, rtol).rate

@@ -103,7 +103,7 @@ def _above_rounding(sizes: NDArray[np.float64]) -> NDArray[np.float64]:
     """The errors up to the first that is zero or that rounding has spoilt."""
     if not sizes.all():
         end = int(np.argmin(sizes))
-        # Distances to the last iterate plunge as they near it, whatever the method.
+        # ‖xₖ − x_last‖ falls faster than the error as k nears the end, whatever the method.
         to_last_iterate = end == sizes.size - 1 and end >= 12
         sizes = sizes[: 2 * end // 3 if to_last_iterate else end]
     if sizes.size < 3:

@@ -24,7 +24,7 @@ METHODS = (
     "cg",
 )
 
-# Of the limits on λmin. The bounds that are drawn use those limits, so no curve can cross them.
+# The relative width of the bracket on λmin. The error bounds use its ends, so they stay bounds.
 EIGENVALUE_RTOL = 5e-3
 
 

@@ -17,8 +17,9 @@ from spcg.operators.probes import NULL_EPSILONS, is_null_vector, looks_symmetric
 # On a nonsymmetric A, plain CG fails by locking onto one direction, and its residual then rises at
 # every step. Runs that recover were seen to rise for some 40 steps on end.
 MAX_RISING_STEPS = 90
-NEARLY_SYMMETRIC_FALL = 1e-2  # a residual reduction that plain CG reaches only if A ≈ Aᵀ
-MAX_FLEXIBLE_RISE = 1e4  # a rise of the residual from which flexible CG does not return
+# Ratios of ‖r‖ to its first value, and to its least; all are empirical.
+NEARLY_SYMMETRIC_FALL = 1e-2  # a fall that plain CG reaches only if A ≈ Aᵀ
+MAX_FLEXIBLE_RISE = 1e4  # a rise from which flexible CG does not return
 SINGULAR_RISE = 1e3  # a rise that, with a large residual gap, marks a null vector of A
 
 
@@ -49,7 +50,7 @@ class BreakdownMonitor:
         stalled_for = len(norms) - 1 - int(norms.argmin())
         if stalled_for < interval:
             return None
-        if self._A_is_symmetric and self._M_is_symmetric:
+        if self._A_is_symmetric and self._M_is_symmetric:  # only a singular A is left as a cause
             has_risen = norms[-stalled_for:].max() > SINGULAR_RISE * least
             is_hopeless = has_risen and self._residual_gap() > max(30 * target, least / 100)
             return Status.INCONSISTENT if is_hopeless and self._has_null_iterate() else None

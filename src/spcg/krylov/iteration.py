@@ -19,12 +19,10 @@ from spcg.preconditioners.resolve import Preconditioning
 
 Callback = Callable[[NDArray], object]
 
-# CG restarts from the true residual once that is this many times the updated one.
-MAX_RESIDUAL_GAP = 2.0
-# A restart that leaves more than this share of the residual shows stagnation.
-MIN_RESTART_GAIN = 0.75
-# After a restart the residual is mostly rounding error, and is looked at again after this fall.
-RESTART_FALL = 1e-3
+# Ratios of residual norms; all are empirical.
+MAX_RESIDUAL_GAP = 2.0  # true over updated, above which CG restarts from the true residual
+MIN_RESTART_GAIN = 0.75  # after a run over before it, above which restarts have stagnated
+RESTART_FALL = 1e-3  # a restart's residual is mostly rounding error, so it is checked after this
 
 STATUS_OF_HALT = {
     Halt.CURVATURE: Status.INDEFINITE,
@@ -48,6 +46,12 @@ class Iteration:
     `method` replaces CG, and is not monitored for stalls. With `definite`, pᵀAp ≤ 0 ends a run
     and p becomes the `certificate`. A `projection` may follow the steps.
     """
+
+    # These belong to the present run, and `_begin_run` sets them.
+    _monitor: BreakdownMonitor
+    _steps_at_start: int
+    _residual_at_start: float
+    _next_review: int  # the run's step at which to look for a stall, or a better storage
 
     def __init__(
         self,
@@ -73,16 +77,23 @@ class Iteration:
         if self._x is not None:
             self._r, self.residual = system.residual(self._x)
         history, record = earlier or InitialState(np.array([self.residual]))
-        self._history, self._records = [history], [] if record is None else [record]
+        self._history = [history]
+        self.finished_records = [] if record is None else [record]  # of earlier runs with this M
         self.steps = len(history) - 1
-        self.first_step = 0 if record is not None else self.steps  # with this preconditioner
-        self.changes = [(self.first_step, preconditioning.name)]  # where CG took up each M
-        self._has_restarted = self._is_flexible = False
+        # The step at which CG took up each M.
+        self.changes = [(self.steps if record is None else 0, preconditioning.name)]
+        self._variant: Method | None = None  # of CG, if the usual one has failed
+        self._has_restarted = False
 
     @property
     def x(self) -> NDArray:
         """The latest confirmed iterate."""
         return self.system.space.zeros() if self._x is None else self._x
+
+    @property
+    def first_step(self) -> int:
+        """The step at which CG took up the present preconditioner."""
+        return self.changes[-1][0]
 
     @property
     def history(self) -> NDArray:
@@ -92,7 +103,7 @@ class Iteration:
     @property
     def records(self) -> list[NDArray]:
         """The coefficients of every run with this preconditioner, the present one last."""
-        return [*self._records, self.run.recurrence.record()] if self.run else self._records
+        return self.finished_records + ([self.run.recurrence.record()] if self.run else [])
 
     @property
     def updated_residual(self) -> float:
@@ -105,7 +116,7 @@ class Iteration:
         residuals = self.history[self.first_step :]
         left = steps_to_reach(tolerance, residuals)
         if self.run and 2 * self.run.recurrence.steps >= len(residuals) and residuals.all():
-            # Rows of large entries can hide the others from ‖r‖, but not from rᵀMr.
+            # ‖r‖ may fall only in the rows with large entries. rᵀMr weighs all rows alike.
             rho = abs(self.run.recurrence.record()[:, Record.RHO])
             reduction = tolerance / residuals[-len(rho) - 1]
             left = max(left, steps_to_reach(rho[0] * reduction**2, rho))
@@ -123,7 +134,7 @@ class Iteration:
         operator, space = self.system.operator, self.system.space
         return KrylovRun(
             operator, self.preconditioning, space, None, r, space.norm(r), definite=True,
-            method=FlexibleConjugateGradient if self._is_flexible else None, most_steps=0,
+            method=self._variant, most_steps=0,
         )  # fmt: skip
 
     def restart(
@@ -131,12 +142,12 @@ class Iteration:
     ) -> None:
         """Have the next step begin a new run from x, with another M or method if given."""
         if self.run is not None:
-            self._records.append(self.run.recurrence.record())
-            history, self.run = self._run_history(), None
-            self._history.append(history)
+            self.finished_records.append(self.run.recurrence.record())
+            self._history.append(self._run_history())
+            self.run = None
             del self._monitor  # the run's vectors are freed before the next one's are made
         if preconditioning is not None:
-            self.preconditioning, self._records, self.first_step = preconditioning, [], self.steps
+            self.preconditioning, self.finished_records = preconditioning, []
             self.method, self._has_restarted = method or self.method, False
             self.changes += [] if method else [(self.steps, preconditioning.name)]
 
@@ -166,7 +177,7 @@ class Iteration:
             if self.steps >= limit:
                 return Status.MAX_ITERATIONS
             self.run = self.run or self._begin_run(limit)
-            before = self._x, self.residual
+            x_before, residual_before = self._x, self.residual
             breakdown = self._step(self.run, self._target(self.run, tolerance), limit)
             if self.residual <= tolerance:
                 break
@@ -176,12 +187,12 @@ class Iteration:
             elif breakdown is not None:
                 may_recover = self._monitor.suggests_flexible
                 self._keep_best(self.run)
-                if before[1] < self.residual:  # a run that went on from a confirmed x
-                    (self._x, self.residual), self._r = before, None
-                    self._records.pop()  # its Ritz values are those of the breakdown
+                if residual_before < self.residual:  # the run had paused at a better x
+                    self._x, self._r, self.residual = x_before, None, residual_before
+                    self.finished_records.pop()  # its Ritz values are those of the breakdown
                 if not may_recover:
                     return breakdown
-                self._is_flexible = True
+                self._variant = FlexibleConjugateGradient
             elif self.residual > MAX_RESIDUAL_GAP * self.updated_residual:
                 if self.steps < limit and self._has_stagnated(tolerance):
                     self._keep_best(self.run)
@@ -200,7 +211,7 @@ class Iteration:
             run = self.run = self.run or self._begin_run(limit)
             norm, epsilon = run.recurrence.norm(), EPSILON[run.space.dtype.char]
             target = min(max(tolerance / self.system.over_b(run.unit), epsilon * norm), norm / 2)
-            # With the residual met, a rise is CG at work on a tiny eigenvalue.
+            # Once the residual is this small, a rise comes from a tiny eigenvalue and is no fault.
             if breakdown := self._step(run, target, limit, may_rise=self.residual <= epsilon**0.5):
                 self._keep_best(run)
                 return breakdown
@@ -215,8 +226,7 @@ class Iteration:
             self._x = self.system.in_range(self.run.x())
             self._r, self.residual = self.system.residual(self._x)
             self.steps = self._steps_at_start + self.run.recurrence.steps
-            if self.system.project is not None:
-                self.run.project_residual(self.system.project)
+            self.run.project_residual(self.system.project)
 
     def _run_history(self, first: int = 0) -> NDArray:
         if self.run is None:
@@ -234,8 +244,7 @@ class Iteration:
         run = system.new_run(
             operator, self.preconditioning, system.space, self._x, r,
             system.times_b(self.residual or system.relative(r)), definite=self._definite,
-            method=self.method or (FlexibleConjugateGradient if self._is_flexible else None),
-            most_steps=0 if is_direct else limit - self.steps,
+            method=self.method or self._variant, most_steps=0 if is_direct else limit - self.steps,
         )  # fmt: skip
         self._monitor = BreakdownMonitor(run, system.b)
         return run
@@ -244,7 +253,7 @@ class Iteration:
         """The updated residual at which to look at the true one."""
         norm, reduction = run.recurrence.norm(), tolerance / self.residual
         epsilon = EPSILON[run.space.dtype.char]
-        if self.system.project is not None:  # in time to shed what rounding adds in the null space
+        if self.system.project is not None:  # project again before rounding's null part dominates
             reduction = max(reduction, epsilon**0.5 / 2)
         if self._has_restarted:
             return norm * max(reduction / 2, RESTART_FALL)

@@ -97,10 +97,11 @@ class KrylovRun:
         """An array with a value for each row, in the order of the recurrence's vectors."""
         return values if self.storage.ordering is None else values[self.storage.ordering.order]
 
-    def project_residual(self, project: Callable[[NDArray], NDArray]) -> None:
-        """Remove the updated residual's part in the null space, on which CG would diverge."""
-        r = self.recurrence.r
-        r[...] = reorder(self.space, project(self.in_users_order(r)), None, self.storage.ordering)
+    def project_residual(self, project: Callable[[NDArray], NDArray] | None) -> None:
+        """Remove the updated residual's part in any null space, on which CG would diverge."""
+        if project is not None:
+            projected = project(self.in_users_order(self.recurrence.r))
+            self.recurrence.r[...] = reorder(self.space, projected, None, self.storage.ordering)
 
     def x(self) -> NDArray:
         """The current iterate, in an array of its own."""

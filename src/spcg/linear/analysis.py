@@ -15,17 +15,17 @@ from spcg.linear import events
 from spcg.linear.nullspace import Components, Nullspace, grounded
 from spcg.operators._row_statistics import RowStatistics, Trait, floating_components
 from spcg.operators.operator import Operator, SparseOperator
-from spcg.operators.probes import EPSILON, product, row_scales
+from spcg.operators.probes import product, row_scales
 from spcg.operators.sampling import random_vector
 from spcg.operators.symmetry import Asymmetry, estimate_asymmetry, find_asymmetry
 
-# In ε: how far from zero assembly may leave the sum of a row, and of a whole component.
+# In ε, and empirical: how far from zero assembly may leave the sum of a row, and of a component.
 ROW_ROUNDING, COMPONENT_ROUNDING = 32, 1
-# Mirrored entries may differ by as much as printing them to six digits would make them.
+# Relatively, mirrored entries may differ by as much as printing them to six digits would make them.
 SLIGHT_ASYMMETRY = 2e-5
 # `RowStatistics.skew` up to this is rounding, in double and in single precision.
 DOUBLE_SKEW, SINGLE_SKEW = 1e-12, 1e-6
-# With λmin above this share of the diagonal, no eigenvalue lies far below those that a run meets.
+# λmin / max aᵢᵢ above which no eigenvalue lies far below those that a run meets.
 MIN_DOMINANCE = 1e-2
 
 
@@ -46,7 +46,7 @@ class Facts(NamedTuple):
     notes: tuple[events.Event, ...] = ()
     defect: InputDefect | None = None
     nullspace: Nullspace | None = None
-    is_negative: bool = False
+    is_negative: bool = False  # so that `operator` has the kernels of −A
     dirichlet: tuple[NDArray, NDArray] | None = None  # eliminated rows, and their diagonal entries
     is_z_matrix: bool = False  # no entry off the diagonal is positive
     is_m_matrix: bool = False  # nor is the sum of any row negative
@@ -54,7 +54,7 @@ class Facts(NamedTuple):
 
     @property
     def is_nullspace_known(self) -> bool:
-        """Such an M-matrix has no null vector but the constants on its components."""
+        """Whether none can be missing: an M-matrix has only the constants on its components."""
         return self.is_m_matrix and not self.operator.is_distributed
 
     @property
@@ -92,7 +92,7 @@ def analyse(operator: Operator, null_vectors: NDArray | None, epsilon: float) ->
     if operator.shape[0] == 0:
         return Facts(operator, operator, np.empty(0))
     if operator.has_entries and operator.entries("solve").scale != 1:
-        operator = operator.entries("solve")  # an array's own kernel learns its scale too late
+        operator = operator.entries("solve")  # a dense kernel finds its scale only on first use
     facts = (_from_products if operator.local is None else _from_entries)(operator, epsilon)
     nullspace = facts.nullspace or Nullspace()
     if null_vectors is not None:
@@ -110,18 +110,6 @@ def looks_negative(operator: Operator) -> bool:
     space = operator.space(operator.dtype)
     v = random_vector(space)
     return space.dot(v, product(operator, space, v)) < 0
-
-
-def is_m_matrix_under(facts: Facts, signs: NDArray | None) -> bool:
-    """Whether SᴴAS has the property `is_m_matrix`, for S = diag(signs)."""
-    if signs is None or not facts.operator.has_entries:
-        return False
-    A = facts.operator.entries("solve").csr
-    signs = signs.astype(A.dtype)
-    data = np.repeat(signs.conj(), np.diff(A.indptr)) * A.data * signs[A.indices]
-    turned = Csr(data, A.indices, A.indptr, (A.rows, A.columns))
-    rows = RowStatistics(turned, ROW_ROUNDING * EPSILON[A.dtype.char], facts.operator.threads)
-    return not (rows.has_positive_links or rows.has_negative_sums)
 
 
 def _from_products(operator: Operator, epsilon: float) -> Facts:
@@ -147,6 +135,7 @@ def _from_entries(given: Operator, epsilon: float) -> Facts:
     asymmetry = _asymmetry(given, rows, epsilon)
     positive, negative, isolated = given.total([rows.positive, rows.negative, rows.isolated])
     is_negative = negative > 0 and positive == 0
+    # Dirichlet rows, which hold only a diagonal entry, can cause an asymmetry or mixed signs.
     if (asymmetry or (negative and positive)) and 0 < isolated < given.shape[0]:
         is_fixed = (rows.traits & Trait.ISOLATED != 0) & (rows.diagonal != 0)
         rest = rows.diagonal[~is_fixed]
@@ -171,16 +160,16 @@ def _from_entries(given: Operator, epsilon: float) -> Facts:
     positive_links, negative_sums, gershgorin = operator.greatest(
         [rows.has_positive_links, rows.has_negative_sums, -rows.gershgorin]
     )
-    is_plain = rows.positive == len(rows.diagonal) and not operator.is_distributed
+    has_positive_diagonal = rows.positive == len(rows.diagonal) and not operator.is_distributed
     return Facts(
         operator,
-        operator.entries("solve") if operator.has_entries else operator,
-        rows.diagonal if is_plain else row_scales(operator),
-        tuple(notes),
-        defect,
-        Nullspace(components) if components else None,
-        is_negative and defect is None,
-        dirichlet,
+        matrix=operator.entries("solve") if operator.has_entries else operator,
+        scales=rows.diagonal if has_positive_diagonal else row_scales(operator),
+        notes=tuple(notes),
+        defect=defect,
+        nullspace=Nullspace(components) if components else None,
+        is_negative=is_negative and defect is None,
+        dirichlet=dirichlet,
         is_z_matrix=not positive_links,
         is_m_matrix=not (positive_links or negative_sums),
         gershgorin=max(-gershgorin, 0),
@@ -253,13 +242,13 @@ def _components(operator: Operator, rows: RowStatistics, epsilon: float) -> Comp
     """The connected components whose rows all sum to zero. Over ranks, only the whole is tried."""
     assert operator.local is not None
     matrix = operator.local.csr
-    roots = np.zeros(0, np.intp)
+    roots = np.zeros(0, np.intp)  # for each row, a number for its component if that may float
     if operator.is_distributed or (rows.may_float and _is_connected(operator.local)):
         if not operator.total(np.count_nonzero(rows.traits & Trait.BALANCED == 0)):
             roots = np.ones(matrix.rows, np.intp)
     elif rows.may_float:
         roots = floating_components(matrix, rows.traits, matrix.indptr)
-    if not operator.total(roots.any()):
+    if not operator.total(np.count_nonzero(roots)):
         return None
     sums = matrix(np.ones(matrix.columns, matrix.dtype), operator.threads).real
     sizes, totals, traces = (

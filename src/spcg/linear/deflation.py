@@ -24,8 +24,8 @@ from spcg.operators.sampling import random_vector
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.resolve import Preconditioning
 
-# The work that deflation adds to each row of a step, in matrix entries: by itself, and for a mode.
-DEFLATION_WORK, MODE_WORK = 3, 0.7
+# These are empirical. Work is counted in entries of A read by a product.
+DEFLATION_WORK, MODE_WORK = 3, 0.7  # added to each row of a step: by deflation, and by each mode
 OUTLIER_GAP = 5  # an outlier lies so many times below the effective low end of the spectrum
 CHEAP_WORK = 1.25  # of a plain step, up to which modes that are not outliers are deflated too
 
@@ -60,9 +60,8 @@ def step_work(operator: Operator, M: Preconditioning, space: Space, modes: Any) 
     """The work of a step with so many modes, the same on every rank."""
     action = M.action(space.dtype)
     plain = operator.work + operator.greatest(action.kernel.work if action else 0)
-    return plain + operator.greatest(space.rows) * (
-        DEFLATION_WORK * (modes > 0) + MODE_WORK * modes
-    )
+    added = DEFLATION_WORK * (modes > 0) + MODE_WORK * modes
+    return plain + operator.greatest(space.rows) * added
 
 
 def slow_modes(
@@ -75,9 +74,9 @@ def slow_modes(
 ) -> tuple[NDArray, ...]:
     """The lowest Ritz vectors of MA in the candidates' span that are worth deflating.
 
-    CG ran as if the spectrum began at `effective`. It had to pick off any eigenvalue far below that
-    by itself, at a cost of many steps. If there is one, it is taken with all up to as far above.
-    Other modes save few steps, and are taken only while they add little to the work of each.
+    CG converged as if the least eigenvalue were `effective`. Each outlier far below that costs it
+    many steps, so if there is one, every mode below OUTLIER_GAP × `effective` is taken. Other modes
+    save few steps, and are taken only while they add little to the work of each.
     """
     values, Y = _ritz_pairs(operator, _bound(M, space), space, candidates)
     work = step_work(operator, M, space, np.arange(len(values) + 1))
@@ -135,12 +134,8 @@ class _Deflation(Kernel):
     def __init__(
         self, operator: Operator, M: Preconditioning, space: Space, W: list[NDArray]
     ) -> None:
-        super().__init__(
-            space.rows,
-            space.rows,
-            space.dtype,
-            int(step_work(operator, M, space, len(W)) - operator.work),
-        )
+        work = step_work(operator, M, space, len(W)) - operator.work
+        super().__init__(space.rows, space.rows, space.dtype, int(work))
         self._operator, self._M, self._W, self._span = operator, M, W, space.span
 
     def bind(self, span: int) -> Any:

@@ -16,8 +16,8 @@ from spcg.linear.forecast import Forecast
 from spcg.operators.operator import Operator, SparseOperator, as_operator
 from spcg.operators.sampling import random_vector
 
-RUIZ_PASSES = 4
-MATRIX_FREE_PASSES, MATRIX_FREE_SAMPLES = 8, 8
+# Empirical: passes of Ruiz's scaling on entries; and without them, passes of so many products.
+RUIZ_PASSES, MATRIX_FREE_PASSES, MATRIX_FREE_SAMPLES = 4, 8, 8
 LU_BYTES_RATIO = 5  # to a Cholesky factor's: two triangles, their indices, and SuperLU's growth
 MAX_LU_ENTRIES = 2**31 - 1  # SuperLU indexes them by C ints
 

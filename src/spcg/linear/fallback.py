@@ -77,7 +77,7 @@ class IndefiniteFallback:
             status = Status.CONVERGED
         elif status == Status.INCONSISTENT:  # a least-squares residual is a null vector
             moving = moving_unknowns(self._facts.operator, iteration.take_residual())
-            is_least = iteration.residual <= 1  # x = 0 has that residual
+            is_least = iteration.residual <= 1  # or else x = 0 would do better
             cause = events.Inconsistent(iteration.residual if is_least else None, moving)
         elif not is_met and failure.status == Status.INCONSISTENT:
             status, cause = failure.status, failure.cause
@@ -156,7 +156,7 @@ class IndefiniteFallback:
         if status in (Status.CONVERGED, Status.STAGNATED):
             runs.probe(iteration)
         estimate, before = runs.estimate(iteration), math.inf
-        # Its estimate tends to be low, so it goes on at a smaller one than CG would.
+        # MINRES's estimate tends to be low, so even an acceptable one is taken down to the target.
         wanted = tolerances.target_error(iteration.residual)
         while status == Status.CONVERGED and wanted < estimate.total < before / 2:
             status = iteration.advance_updated(ERROR_MARGIN * iteration.updated_residual, limit)
@@ -245,5 +245,5 @@ def _drop_null_part(iteration: Iteration) -> None:
     space, x, residual = iteration.system.space, iteration.x, iteration.residual
     null = normalised(space, iteration.take_residual())
     shorter = space.combine(1, x, -space.dot(null, x), null)
-    if iteration.system.residual(shorter)[1] <= 1.01 * residual:
+    if iteration.system.residual(shorter)[1] <= 1.01 * residual:  # else the vector was not null
         iteration.accept(shorter, is_step=False)

@@ -16,9 +16,9 @@ from spcg.operators.adapters import adapt
 from spcg.operators.operator import Operator
 from spcg.operators.probes import EPSILON, normalised
 
-# An eigenvalue of VᵀAV, scaled to a unit diagonal, is taken for zero below so many roundings.
+# An eigenvalue of VᵀAV, scaled to a unit diagonal, is taken for zero below so many ε.
 DEPENDENT_EPSILONS = 1000
-# A guess with less of the least energy of a recent solution saves no step, and is not formed.
+# A guess is formed only if its xᵀAx is this share of the least among recent solutions; empirical.
 MIN_ENERGY_SHARE = 0.5
 
 
@@ -75,22 +75,18 @@ class Projection:
         self, earlier: Solutions, operator: Operator, space: Space, residuals: Sequence[NDArray]
     ) -> None:
         size, known = len(earlier.vectors), len(earlier.gram)
-        V, images = (
-            Basis(space, earlier.vectors),
-            products(operator, space, earlier.vectors[known:]),
-        )
+        V = Basis(space, earlier.vectors)
+        images = products(operator, space, earlier.vectors[known:])
         inner, gram = V.inner([*images, *residuals]), np.empty((size, size))
         gram[:known, :known], gram[:, known:] = earlier.gram, inner[:, : len(images)]
         gram[known:, :known] = gram[:known, known:].T
         self.solutions, self._space = earlier._replace(gram=gram), space
 
-        S, norms = (
-            orthonormalising(gram, space.dtype),
-            np.array([space.norm(r) or 1 for r in residuals]),
-        )
+        S = orthonormalising(gram, space.dtype)
+        norms = np.array([space.norm(r) or 1 for r in residuals])
         with np.errstate(all="ignore"):
             self._units = norms / operator.scale
-            C = S @ (S.T @ (inner[:, len(images) :] / norms))
+            C = S @ (S.T @ (inner[:, len(images) :] / norms))  # (VᵀAV)⁺VᵀR
             usual = self.solutions.energies(earlier.coordinates).min(initial=np.inf)
             is_comparable = earlier.fresh >= earlier.coordinates.shape[1]
             is_useful = self.solutions.energies(C) >= MIN_ENERGY_SHARE * usual * is_comparable

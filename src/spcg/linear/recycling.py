@@ -118,9 +118,8 @@ class Recycler:
             return state
         candidates = [*modes, *sampler.differences(space)]
         # The least eigenvalue for which Chebyshev's bound, ½√κ ln(2·fall), gives these steps.
-        effective = (
-            outcome.estimate.spectrum.greatest * (math.log(2 * fall) / 2 / outcome.steps) ** 2
-        )
+        greatest = outcome.estimate.spectrum.greatest
+        effective = greatest * (math.log(2 * fall) / 2 / outcome.steps) ** 2
         most = int(MAX_MODE_SHARE * self.capacity)
         found = slow_modes(operator, M, space, candidates, most, effective)
         if not found:
@@ -134,11 +133,10 @@ class Recycler:
                 "dtype": dtype.str,
                 "vectors": list(state.solutions.vectors),
                 "coordinates": state.solutions.coordinates,
-                "modes": list(kept.modes),
-                "cost": float(kept.cost),
+                "modes": list(state.deflation.modes),
+                "cost": float(state.deflation.cost),
             }
             for dtype, state in self._states.copy().items()
-            for kept in [state.deflation]
         ]
 
     def restore(self, saved: list[dict[str, Any]]) -> None:
@@ -158,9 +156,8 @@ class Recycler:
 def _may_gain(setup: Setup, b: NDArray) -> bool:
     """Whether there is a run of CG to shorten. With a factor it takes a step or two in any case."""
     is_empty = 0 in (setup.facts.operator.shape[0], *b.shape[1:])
-    return not (
-        is_empty or setup.facts.defect or setup.selection.preconditioning.name == "cholesky"
-    )
+    is_factor = setup.selection.preconditioning.name == "cholesky"
+    return not (is_empty or setup.facts.defect or is_factor)
 
 
 def _fitted(state: State, setup: Setup, space: Space) -> State:

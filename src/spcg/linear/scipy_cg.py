@@ -118,9 +118,8 @@ def _phase(operator: Operator, b: NDArray) -> complex | None:
     space, first = operator.space(b.dtype), b / abs(b).max()
     probes = first, np.random.default_rng(0).standard_normal(len(b)).astype(b.dtype)
     with np.errstate(all="ignore"):
-        one, other = np.exp(
-            1j * np.angle([np.vdot(v, product(operator, space, v)) for v in probes])
-        )
+        quotients = [np.vdot(v, product(operator, space, v)) for v in probes]
+        one, other = np.exp(1j * np.angle(quotients))
     return complex(one) if abs(one.imag) > 1e-4 > abs((one / other).imag) else None
 
 

@@ -15,19 +15,19 @@ An exact factor, Gershgorin's bound or the coarse levels of AMG can make the pro
 """
 
 import math
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spcg._kernels import Diagonal, Kernel, Space
+from spcg._kernels import Csr, Diagonal, Kernel, Space
 from spcg.krylov._recurrence import Halt
 from spcg.krylov._ritz import extreme_ritz_values
 from spcg.krylov.iteration import Iteration
 from spcg.krylov.run import KrylovRun
-from spcg.linear.analysis import Facts, is_m_matrix_under
+from spcg.linear.analysis import ROW_ROUNDING, Facts
 from spcg.operators._ordering import Ordering
+from spcg.operators._row_statistics import RowStatistics
 from spcg.operators.adapters import reorder
 from spcg.operators.probes import EPSILON, NULL_EPSILONS, is_null_vector, product
 from spcg.operators.sampling import random_vector
@@ -36,9 +36,9 @@ from spcg.operators.sampling import random_vector
 # so little along a given eigenvector.
 RANDOM_DEPTH = 0.03
 POSITIVE_DEPTH = 0.5  # the share of f that a positive probe may leave in any row
-# AMG is evidence only where its run shows that it suits A: by a condition number of MA below this,
-MAX_MULTIGRID_CONDITION = 500
-MIN_MULTIGRID_STEPS = 6  # found in at least so many steps.
+# AMG is evidence only where its run shows that it suits A: by a condition number of MA below the
+# first, found in at least as many steps as the second. Both are empirical.
+MAX_MULTIGRID_CONDITION, MIN_MULTIGRID_STEPS = 500, 6
 
 
 class Spectrum(NamedTuple):
@@ -61,11 +61,12 @@ class Spectrum(NamedTuple):
         """An estimate, from below, of the condition number of MA."""
         return max(1.0, self.greatest / self.least)
 
-    def including(self, record: NDArray, skipped: int = 0) -> "Spectrum":
-        """With the Ritz values of a run of CG, but for the `skipped` least."""
-        if not (extremes := extreme_ritz_values(record, skipped)):
-            return self
-        least, greatest = min(self.least, extremes[0]), max(self.greatest, extremes[1])
+    def including(self, *records: NDArray, skipped: int = 0) -> "Spectrum":
+        """With the Ritz values of some runs of CG, but for the `skipped` least of each."""
+        least, greatest = self.least, self.greatest
+        for record in records:
+            if extremes := extreme_ritz_values(record, skipped):
+                least, greatest = min(least, extremes[0]), max(greatest, extremes[1])
         return self._replace(least=least, greatest=greatest)
 
 
@@ -101,7 +102,7 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
     known = facts.nullspace.dimension if facts.nullspace and operator.is_distributed else 0
     if operator.total(getattr(M.source, "_lost_modes", 0)) > known:
         return None
-    if not (facts.is_m_matrix or is_m_matrix_under(facts, getattr(M.source, "_signs", None))):
+    if not (facts.is_m_matrix or _is_m_matrix_under(facts, getattr(M.source, "_signs", None))):
         return None
     run = iteration.run  # whose kernel has its memory already
     cycle, ordering = (run.recurrence.M, run.storage.ordering) if run else (None, None)
@@ -110,6 +111,18 @@ def multigrid_spectrum(facts: Facts, iteration: Iteration) -> Spectrum | None:
         noise = iteration.system.in_range(reorder(space, noise, ordering, None))
     # M falls short of A⁻¹ on the softest modes by a factor between 1 and 1 / θ.
     return met._replace(is_complete=True, noise_gain=space.norm(noise) / met.least**0.5)
+
+
+def _is_m_matrix_under(facts: Facts, signs: NDArray | None) -> bool:
+    """Whether SᴴAS has the property `is_m_matrix`, for S = diag(signs)."""
+    if signs is None or not facts.operator.has_entries:
+        return False
+    A = facts.operator.entries("solve").csr
+    signs = signs.astype(A.dtype)
+    data = np.repeat(signs.conj(), np.diff(A.indptr)) * A.data * signs[A.indices]
+    turned = Csr(data, A.indices, A.indptr, (A.rows, A.columns))
+    rows = RowStatistics(turned, ROW_ROUNDING * EPSILON[A.dtype.char], facts.operator.threads)
+    return not (rows.has_positive_links or rows.has_negative_sums)
 
 
 def probe_vector(facts: Facts, space: Space) -> NDArray:
@@ -124,11 +137,12 @@ def _probe_start(facts: Facts, iteration: Iteration) -> tuple[Any, NDArray, Spec
     system, M, space = iteration.system, iteration.preconditioning, iteration.system.space
     if iteration.projection and iteration.projection.preconditioning is M:
         x, r = iteration.projection.vectors()
-        return x, r.copy(), reduce(Spectrum.including, iteration.records, Spectrum())
+        return x, r.copy(), Spectrum().including(*iteration.records)
     f = system.in_range(probe_vector(facts, space))
     inverse = (action := M.action(space.dtype)) and action.kernel
     if facts.is_m_matrix and facts.nullspace is None and isinstance(inverse, Diagonal):
-        # The lowest mode is often nearly constant, and CG is slow to find it.
+        # The lowest mode is often nearly constant, and CG is slow to find it. So start from the
+        # Galerkin solution on the vector 1, whose Ritz value is 1ᵀA1 / 1ᵀM⁻¹1.
         ones = np.ones(space.rows, space.dtype)
         sums = space.scaled(1 / facts.operator.scale, product(facts.operator, space, ones))
         mass = facts.operator.total(np.sum(1 / inverse.entries, dtype=float))
@@ -161,13 +175,12 @@ def probe(facts: Facts, iteration: Iteration, limit: int) -> Spectrum:
             break
         cg.aim(cg.norm() / max(excess, 1.2))
         run.take_steps(min(limit - cg.steps, 2 + cg.steps // 2))
-        if system.project is not None:
-            run.project_residual(system.project)
+        run.project_residual(system.project)
 
     spectrum = Spectrum(steps=cg.steps, limit=limit if cg.steps >= limit else math.inf)
     if _has_met_null_vector(facts, run) or _is_null(facts, run, cg.p):
-        # The probe is left with its part in the null space, so all else in it has been resolved.
-        # In single precision, or if A is known to have no other, it is an eigenvector that matters.
+        # What is left of f lies in the null space, so the rest of it has been resolved. But in
+        # single precision, or if A can have no more null vectors, the eigenvalue is only small.
         is_null = space.dtype.char in "dD" and not facts.is_nullspace_known
         spectrum = spectrum._replace(is_complete=is_null, is_singular=is_null)
     elif cg.halted() == Halt.CURVATURE:
@@ -177,14 +190,11 @@ def probe(facts: Facts, iteration: Iteration, limit: int) -> Spectrum:
 
 def _has_met_null_vector(facts: Facts, run: KrylovRun) -> bool:
     """Whether the probe's iterate has grown along a null vector, until it is one."""
-    cg = run.recurrence
+    cg, root = run.recurrence, math.sqrt(EPSILON[run.space.dtype.char])
     # Two things are necessary, and free of a product: ‖Dx‖ ≥ ‖f‖ / √ε, and a Ritz value near 0.
     # An M that inverts A along the vector gives no such value, and the probe will converge.
-    size, root = (
-        run.space.norm(cg.x * run.in_own_order(facts.scales)),
-        math.sqrt(EPSILON[cg.x.dtype.char]),
-    )
-    is_possible = size * root > 1 and Spectrum().including(cg.record()).condition > root**-0.5
+    has_grown = run.space.norm(cg.x * run.in_own_order(facts.scales)) * root > 1
+    is_possible = has_grown and Spectrum().including(cg.record()).condition > root**-0.5
     return is_possible and _is_null(facts, run, cg.x)
 
 

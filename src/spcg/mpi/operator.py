@@ -34,8 +34,15 @@ class DistributedOperator(Operator):
 
     is_distributed = True
 
-    def __init__(self, block: SparseOperator, halo: Halo, one_reduction: bool = False) -> None:
+    def __init__(
+        self,
+        block: SparseOperator,
+        halo: Halo,
+        one_reduction: bool = False,
+        tuned: Action | None = None,
+    ) -> None:
         self.block, self.halo, self.one_reduction = block, halo, one_reduction
+        self._storage = tuned
         self.partition, self.ranks = halo.partition, halo.partition.ranks
         self.shape, self.first_row = (self.partition.total,) * 2, self.partition.first
         self.dtype, self.threads = block.dtype, block.threads
@@ -71,17 +78,15 @@ class DistributedOperator(Operator):
         """The factor from the kernels to A, the same on every rank."""
         return self.block.scale
 
-    @cached_property
-    def _storage(self) -> Action:
-        split = Split(self.block.csr, self.partition, self.halo.ghosts, self.threads)
-        return _tuned(split, self.block.storage() if self.ranks.size == 1 else None)
-
     def storage(self, products: float = math.inf, span: int = 1) -> Action:
         """The tuned kernel. It is made at once, as the rows must be copied apart in any case."""
+        if self._storage is None:
+            split = Split(self.block.csr, self.partition, self.halo.ghosts, self.threads)
+            self._storage = _tuned(split, self.block.storage() if self.ranks.size == 1 else None)
         return self._storage
 
     def residual(self, space: Space, b: NDArray, x: NDArray) -> NDArray:
-        """The local rows of b − Ax, with the very roundings of a single process."""
+        """The local rows of b − Ax, rounded exactly as in a single process."""
         return self.block.residual(space, b, self.halo.extended(x))
 
     @cached_property
@@ -158,8 +163,5 @@ def check_rows(
     storage = _tuned(Split(block, partition, None, threads)) if is_unscaled else None
     indices, ghosts = partition.localised(block.indices)
     local = compressed(data, indices, block.indptr, block.rows + len(ghosts))
-    halo = Halo(partition, ghosts)
-    operator = DistributedOperator(SparseOperator(local, largest, threads), halo, one_reduction)
-    if storage is not None:
-        operator._storage = storage
-    return operator
+    own = SparseOperator(local, largest, threads)
+    return DistributedOperator(own, Halo(partition, ghosts), one_reduction, storage)

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from spcg.io import FileWarning
 from spcg.io.assembly import MIRROR_SIGNS, compress
 from spcg.io.entries import Entries, index_type
-from spcg.mpi.dealing import Share
 from spcg.mpi.halo import Partition, Traffic
 from spcg.mpi.ranks import Ranks
+from spcg.mpi.scatter import Share
 
-# Rows are counted in so many runs for each rank, since no rank may hold a count for every row.
-RUNS_A_RANK = 1024
-ENTRIES_A_ROUND = 1 << 18
+# Entries are counted in so many bins of rows a rank, since none may hold a count for every row.
+BINS_A_RANK = 1024
+ENTRIES_A_ROUND = 1 << 18  # that a rank sends on at a time, which bounds its extra memory
 
 _UPPER = "{}: this {} file has entries in the upper triangle; they were mirrored."
 
@@ -45,9 +45,7 @@ def vector_rows(share: Share, partition: Partition, role: str) -> NDArray:
     """The local rows of a vector, or of several as columns."""
     ranks, size = partition.ranks, partition.total
     if share.shape[0] == 1:
-        share.shape = share.shape[1], 1
-        for piece in share.pieces:
-            piece.indices = piece.indices[::-1]
+        share.transpose()
     with ranks.together():
         if share.is_pattern:
             cause = "this is a pattern file, which gives no values"
@@ -71,7 +69,7 @@ def _warn(ranks: Ranks, remark: str) -> None:
 
 def _balanced(share: Share, ranks: Ranks, is_mirrored: bool) -> Partition:
     size = share.shape[0]
-    length = -(-size // (RUNS_A_RANK * ranks.size))
+    length = -(-size // (BINS_A_RANK * ranks.size))
     counts = np.zeros(-(-size // length))
     for piece in share.pieces:
         rows, columns = piece.indices

@@ -38,7 +38,7 @@ class Pencil:
 
     def random_vector(self, seed: int = 0) -> np.ndarray:
         """A seeded Gaussian vector."""
-        # Its own stream: users and the gallery build their matrices from the small seeds.
+        # An unusual seed, so that the start is independent of a matrix made from a small one.
         rng = np.random.default_rng([seed, 1950])
         return (rng.standard_normal(self.space.rows) * self.magnitudes).astype(self.space.dtype)
 

@@ -20,9 +20,9 @@ import spcg
 from spcg.cli import main
 from spcg.io import text
 from spcg.mpi import reading
-from spcg.mpi.dealing import deal
 from spcg.mpi.halo import Partition
 from spcg.mpi.ranks import ranks_of
+from spcg.mpi.scatter import scatter_file
 from spcg.mpi.writing import write_rows
 
 RANKS = ranks_of(None)
@@ -54,7 +54,7 @@ def read(name, mirror=False):
     """Each rank's rows, and the remarks that each made."""
     with warnings.catch_warnings(record=True) as remarks:
         warnings.simplefilter("always")
-        rows, _ = reading.balanced_rows(deal(name, RANKS, is_vector=False), RANKS, mirror)
+        rows, _ = reading.balanced_rows(scatter_file(name, RANKS, is_vector=False), RANKS, mirror)
     return everyones(rows), everyones([str(remark.message) for remark in remarks])
 
 
@@ -100,7 +100,7 @@ def check_a_large_file_is_shared_out_and_balanced_by_entries():
     text.BLOCK, reading.ENTRIES_A_ROUND = 4096, 1500
     try:
         for name in ("hubs.mtx", "hubs.mtx.gz"):
-            share = deal(saved(name, A, symmetric=True), RANKS, is_vector=False)
+            share = scatter_file(saved(name, A, symmetric=True), RANKS, is_vector=False)
             parsed = everyones(sum(map(len, share.pieces)))
             assert max(parsed) < 1.15 * sum(parsed) / SIZE
             blocks, _ = read(name)
@@ -142,7 +142,7 @@ def check_vectors_are_written_as_in_serial_and_read_back():
             write_rows(name := f"x{extension}", x[rows], partition, "solved")
             unpack = gzip.decompress if extension.endswith(".gz") else bytes
             assert unpack(Path(name).read_bytes()) == unpack(expected.read_bytes())
-            back = reading.vector_rows(deal(name, RANKS, is_vector=True), partition, "x")
+            back = reading.vector_rows(scatter_file(name, RANKS, is_vector=True), partition, "x")
             assert np.array_equal(whole(back), x)
 
 

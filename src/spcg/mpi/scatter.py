@@ -24,7 +24,7 @@ from spcg.io.source import Source, open_source
 from spcg.io.text import Text
 from spcg.mpi.ranks import Ranks
 
-_HEAD, _TAIL = 1 << 16, 1 << 12
+_HEAD, _TAIL = 1 << 16, 1 << 12  # bytes in which to look for the banner, and for a line's end
 _LINE_END = re.compile(rb"\n|\r[^\n]")
 
 
@@ -45,8 +45,14 @@ class Share:
     b: "Share | None" = None
     labels: np.ndarray | None = None
 
+    def transpose(self) -> None:
+        """Swap its rows and columns."""
+        self.shape = self.shape[1], self.shape[0]
+        for piece in self.pieces:
+            piece.indices = piece.indices[::-1]
 
-def deal(
+
+def scatter_file(
     path: str, ranks: Ranks, is_vector: bool, matrix: Share | None = None, needs_b: bool = False
 ) -> Share:
     """A rank's share of a matrix, or of vectors for `matrix`. Rank 0 warns of any notes."""
@@ -56,26 +62,26 @@ def deal(
             if ranks.rank == 0:
                 file, selectors = split_selectors(path)
                 source = stack.enter_context(open_source(file))
-                text, header = (None, None) if selectors else _begin(source, is_vector)
+                text, header = (None, None) if selectors else _read_header(source, is_vector)
                 found = source.name, header, source.size, text and text.offset
         name, header, size, start = ranks.broadcast(found)
         source = text.source if text else Source(None, name)
         if header is None:
-            return _from_whole(path, source, ranks, is_vector, matrix, needs_b)
+            return _read_on_root(path, source, ranks, is_vector, matrix, needs_b)
         with ranks.together():
             # A claim of more entries than the file has room for fails when they are counted.
             count = min(header.count, size or header.count) // ranks.size
             source.require_room((max(header.shape) // ranks.size, 1), 16 * count, header.line)
         if size is None or path == "-":
-            pieces = _stream(text, header, ranks)
+            pieces = _read_stream(text, header, ranks)
         else:
-            pieces = _read_stretch(path, source, header, start, size, ranks)
-    _judge(source, header, pieces, ranks)
+            pieces = _read_in_parallel(path, source, header, start, size, ranks)
+    _check_numbers(source, header, pieces, ranks)
     dtype = np.dtype(complex if header.field == "complex" else float)
     return Share(source, header.shape, dtype, header.symmetry, header.field == "pattern", pieces)
 
 
-def _begin(source: Source, is_vector: bool) -> tuple[Text | None, Header | None]:
+def _read_header(source: Source, is_vector: bool) -> tuple[Text | None, Header | None]:
     """The header, if this is a Matrix Market file whose entries can be read apart."""
     head = source.peek(_HEAD)
     head = head.removeprefix(codecs.BOM_UTF8).lstrip()
@@ -86,7 +92,7 @@ def _begin(source: Source, is_vector: bool) -> tuple[Text | None, Header | None]
     return (None, None) if is_folded else (text, header)
 
 
-class _Stretch:
+class _ByteRange:
     """The lines of a file that begin between two bytes, as a stream."""
 
     def __init__(self, file: IO[bytes], start: int, stop: int) -> None:
@@ -107,7 +113,7 @@ class _Stretch:
         return self._file.read(max(min(size, self._stop - self._file.tell()), 0))
 
 
-def _read_stretch(
+def _read_in_parallel(
     path: str, source: Source, header: Header, start: int, size: int, ranks: Ranks
 ) -> list[Entries]:
     """Every rank parses its own part of a plain file."""
@@ -119,7 +125,7 @@ def _read_stretch(
                 f"rank {ranks.rank} sees another file than rank 0 does",
                 "Put it on a file system that all the machines share",
             )
-        for chunk in Text(Source(_Stretch(file, first, last), source.name)).chunks():
+        for chunk in Text(Source(_ByteRange(file, first, last), source.name)).chunks():
             pieces.append(parse_entries(chunk, header.layout))
             if pieces[-1].stop:
                 break
@@ -133,36 +139,36 @@ def _read_stretch(
             if piece.stop:
                 raise matrix_market.bad_line(source, header, piece.stop, line + piece.stop.line)
             piece.first_line, line = line, line + piece.line_count
-            done = _locate(piece, header, done)
+            done = _add_indices(piece, header, done)
     with ranks.together():
         if counts[-1] != header.count:
             raise matrix_market.wrong_count(source, header, int(counts[-1]))
         if ranks.rank == 0:
             with open(path, "rb") as file:
-                stretch = _Stretch(file, max(start, size - _TAIL), size)
-                ending = Text(Source(stretch, source.name, parent=source))
+                tail = _ByteRange(file, max(start, size - _TAIL), size)
+                ending = Text(Source(tail, source.name, parent=source))
                 list(ending.chunks())
             ending.check_ending(header.line + int(lines[-1]))
     return pieces
 
 
-def _stream(text: Text | None, header: Header, ranks: Ranks) -> list[Entries]:
-    """Rank 0 reads a compressed file or a pipe, and hands the pieces round as they come."""
+def _read_stream(text: Text | None, header: Header, ranks: Ranks) -> list[Entries]:
+    """Rank 0 reads a compressed file or a pipe, and sends the pieces to the ranks in turn."""
     pieces: list[Entries] = []
     with ranks.together():
         if text is None:
             while (piece := ranks.receive(0)) is not None:
                 pieces.append(piece)
         else:
-            pieces = _hand_round(text, header, ranks)
+            pieces = _send_round_robin(text, header, ranks)
     return pieces
 
 
-def _hand_round(text: Text, header: Header, ranks: Ranks) -> list[Entries]:
+def _send_round_robin(text: Text, header: Header, ranks: Ranks) -> list[Entries]:
     kept, done = [], 0
     try:
         for turn, piece in enumerate(matrix_market.read_entries(text, header)):
-            done = _locate(piece, header, done)
+            done = _add_indices(piece, header, done)
             if turn % ranks.size:
                 ranks.send(piece, turn % ranks.size)
             else:
@@ -173,7 +179,7 @@ def _hand_round(text: Text, header: Header, ranks: Ranks) -> list[Entries]:
     return kept
 
 
-def _locate(piece: Entries, header: Header, done: int) -> int:
+def _add_indices(piece: Entries, header: Header, done: int) -> int:
     """Give a row and a column to entries that lack them. Return the entries so far."""
     if header.dense:
         columns, rows = np.divmod(np.arange(done, done + len(piece)), max(header.shape[0], 1))
@@ -183,8 +189,8 @@ def _locate(piece: Entries, header: Header, done: int) -> int:
     return done + len(piece)
 
 
-def _judge(source: Source, header: Header, pieces: list[Entries], ranks: Ranks) -> None:
-    """Judge how numbers were spelt by the whole file, as a single process would."""
+def _check_numbers(source: Source, header: Header, pieces: list[Entries], ranks: Ranks) -> None:
+    """Check the notation of the numbers and the diagonal, as a single process would."""
     own = first_marks(pieces)
     lines = ranks.greatest([-own.get(mark, np.inf) for mark in Mark])
     marks = {mark: int(-line) for mark, line in zip(Mark, lines, strict=True) if line > -np.inf}
@@ -196,7 +202,7 @@ def _judge(source: Source, header: Header, pieces: list[Entries], ranks: Ranks) 
             warnings.warn(note, io.FileWarning, stacklevel=2)
 
 
-def _from_whole(
+def _read_on_root(
     path: str, source: Source, ranks: Ranks, is_vector: bool, matrix: Share | None, needs_b: bool
 ) -> Share:
     """Other formats have no lines to share out, so rank 0 has to read them whole."""
