@@ -56,23 +56,23 @@ class Newton(DirectionRule):
         H = self.objective.hessian(point)
         space = H.space(point.g.dtype)
         r = space.scaled(-1, point.g)
-        leg = KrylovRun(H, resolve(self.preconditioner, H), space, None, r, norm, definite=True)
-        cg = leg.recurrence
+        run = KrylovRun(H, resolve(self.preconditioner, H), space, None, r, norm, definite=True)
+        cg = run.recurrence
         target = 0 if self.in_full else max(forcing * norm, min(self.gtol, norm) / 10)
-        cg.aim(max(target, MIN_FORCING * norm) / leg.unit)
+        cg.aim(max(target, MIN_FORCING * norm) / run.unit)
         max_steps = 2 * space.rows + 20
         while cg.run(min(STEPS_PER_SIGNAL_CHECK, max_steps - cg.steps)) and cg.steps < max_steps:
-            leg.expect(cg.steps)
+            run.expect(cg.steps)
         self.inner_iterations += cg.steps
-        self.residual = cg.norm() * leg.unit
+        self.residual = cg.norm() * run.unit
         if cg.steps == 0 and cg.halted() == Halt.PRECONDITIONER:
             raise ValueError("M is not positive definite. It must approximate the inverse of H.")
         met_negative_curvature = cg.halted() == Halt.CURVATURE
         if cg.steps == 0 or (met_negative_curvature and self.had_negative_curvature):
-            self.had_negative_curvature, p = False, leg.in_users_order(cg.p)
+            self.had_negative_curvature, p = False, run.in_users_order(cg.p)
             direction = self.combination(point, (1,), (p,), last)
             return self.combination(point, (direction.guess,), (p,), is_scaled=True)
         self.had_negative_curvature = met_negative_curvature
-        direction = self.combination(point, (1,), (leg.x(),), is_scaled=True)
+        direction = self.combination(point, (1,), (run.x(),), is_scaled=True)
         direction.keeps_guess = True
         return direction
