@@ -20,7 +20,8 @@ ALWAYS = "every_dtype|fewer_rows|neighbours_entries|share_of_the_cores|communica
 PATTERNS = {
     1: f"{ALWAYS}|bad_input|statuses",
     2: "",
-    3: f"{ALWAYS}|cuts_through|galerkin|written_as_in_serial|large_file|people_save|one_rank_stops",
+    3: f"{ALWAYS}|cuts_through|galerkin|structure_|written_as_in_serial|large_file|people_save"
+    "|one_rank_stops",
     4: f"{ALWAYS}|steps_|recurrence|bad_input|bad_file|every_layout|several_columns|ctrl_c",
 }
 JOBS = {

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.spatial import Delaunay
+from graphs import branching, quadratic_triangles
 from solids import NUMBERINGS, renumbered, whole_blocks
 from systems import noise
 
@@ -18,6 +18,7 @@ from spcg.operators.operator import as_operator
 from spcg.preconditioners import AMG
 from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg.high_order import find_vertices, is_high_order
+from spcg.preconditioners.amg.sharing import Sharing
 
 
 def steps(A, M):
@@ -110,46 +111,22 @@ def test_vectors_and_updates_follow_the_nodes(solid):
     assert solver.solve(2 * A @ np.ones(len(old))).iterations == before
 
 
-def quadratic_triangles(side, is_hierarchical):
-    """−Δ on a jittered square with one spring, and the count of vertices, which come first."""
-    points = np.stack(np.meshgrid(*[np.arange(side, dtype=float)] * 2), -1).reshape(-1, 2)
-    is_inner = ((points > 0) & (points < side - 1)).all(axis=1)
-    points[is_inner] += np.random.default_rng(0).uniform(-0.3, 0.3, (is_inner.sum(), 2))
-    corners, ends = Delaunay(points).simplices, np.array([[0, 1], [1, 2], [0, 2]])
-    pairs = np.sort(corners[:, ends], axis=2).reshape(-1, 2)
-    edges = np.unique(pairs, axis=0, return_inverse=True)[1].reshape(-1, 3)
-    frames = np.concatenate([points[corners], np.ones((len(corners), 3, 1))], axis=2)
-    slopes, areas = np.linalg.inv(frames)[:, :2], abs(np.linalg.det(frames)) / 2
-    blocks = 0
-    for at in (1 - np.eye(3)) / 2:  # the midpoints, where quadrature is exact for the stiffness
-        bubbles = 4 * (slopes[:, :, ends] * at[ends[:, ::-1]]).sum(axis=3)
-        gradients = np.concatenate(
-            [slopes if is_hierarchical else slopes * (4 * at - 1), bubbles], 2
-        )
-        blocks = blocks + np.einsum("e,edi,edj->eij", areas / 3, gradients, gradients)
-    nodes = np.hstack([corners, len(points) + edges])
-    places = nodes.repeat(6, axis=1).ravel(), np.tile(nodes, 6).ravel()
-    A = sp.coo_array((blocks.ravel(), places)).tocsr()
-    A[side + 5, side + 5] += 1
-    return A, len(points)
-
-
-def as_blocks(A):
-    return Blocks(A.data, A.indices, A.indptr, A.shape[0])
+def vertices(A):
+    return find_vertices(Blocks(A.data, A.indices, A.indptr, A.shape[0]), Sharing(A.shape[0]))
 
 
 def test_the_vertices_of_a_hierarchical_basis_are_found_corners_included():
     A, count = quadratic_triangles(40, is_hierarchical=True)
     assert is_high_order(as_operator(A).csr)
-    assert np.array_equal(find_vertices(as_blocks(A)), np.arange(count))
+    assert np.array_equal(np.flatnonzero(vertices(A)), np.arange(count))
     M = AMG(A)
     assert "vertices" in repr(M)
     assert steps(A, M) <= 25
 
 
 def test_a_nodal_basis_and_linear_elements_are_not_taken_for_one():
-    assert find_vertices(as_blocks(quadratic_triangles(20, is_hierarchical=False)[0])) is None
-    assert find_vertices(as_blocks(gallery.poisson2d(20) + sp.eye_array(400))) is None
+    assert vertices(quadratic_triangles(20, is_hierarchical=False)[0]) is None
+    assert vertices(gallery.poisson2d(20) + sp.eye_array(400)) is None
     assert not is_high_order(as_operator(gallery.poisson3d(10)).csr)
 
 
@@ -160,16 +137,6 @@ def test_a_hard_problem_ends_in_a_sparse_factor_and_stays_hermitian(phase):
     assert "sparse factor" in repr(M)
     assert np.vdot(u, M @ (phase * v)) == pytest.approx(np.vdot(M @ u, phase * v), rel=1e-3)
     assert steps(A, M) <= 30
-
-
-def branching(size, loops, seed=0):
-    """The Laplacian of a random tree with so many further links, and widely spread weights."""
-    generator, nodes = np.random.default_rng(seed), np.arange(1, size)
-    ends = generator.integers(0, size // 2, (2, loops)) + np.array([[0], [size // 2]])
-    i, j = np.hstack([[nodes, generator.integers(0, nodes)], ends])
-    links = sp.csr_array((generator.lognormal(0, 2, len(i)), (i, j)), shape=(size, size))
-    links += links.T
-    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
 
 
 @pytest.mark.parametrize("is_scaled", [False, True])

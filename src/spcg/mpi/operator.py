@@ -17,7 +17,7 @@ from spcg.mpi._product import Distributed
 from spcg.mpi.halo import Halo, Partition
 from spcg.mpi.ranks import Ranks
 from spcg.mpi.splitting import Split, compressed
-from spcg.operators.adapters import Action, real_dtype
+from spcg.operators.adapters import Action, adapt, real_dtype
 from spcg.operators.checks import check_sparse, numeric_array
 from spcg.operators.operator import Operator, SparseOperator, safe_scale
 from spcg.operators.storage import Tuner
@@ -116,7 +116,8 @@ def _recurrence(
 def _tuned(split: Split, local: Action | None = None) -> Action:
     """The fastest product, which may renumber the rows within each rank."""
     local = local or Tuner(split.inner, split.threads).storage()
-    return Action(split.product(*local), local.ordering)
+    kernel = adapt(local, split.inner.dtype, 1 + (split.inner.dtype.kind == "c"), local.ordering)
+    return Action(split.product(kernel, local.ordering), local.ordering)
 
 
 def common_dtype(ranks: Ranks, dtype: np.dtype, has_rows: bool) -> np.dtype:

@@ -4,6 +4,7 @@ The unknowns of a node have the same neighbours. Rollers and planes of symmetry 
 and a node then keeps an empty slot, so that every block has the same shape.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -58,6 +59,21 @@ class Nodes:
         return Action(Padded(kernel, self.empty) if len(self.empty) else kernel, self.ordering)
 
 
+class Pattern:
+    """Reads a few rows of a matrix. `spcg.mpi` has the subclass for rows on several processes."""
+
+    def __init__(self, matrix: Csr) -> None:
+        self.matrix, self.size = matrix, matrix.rows
+
+    def lengths(self, rows: NDArray) -> NDArray:
+        """The number of entries in each."""
+        return self.matrix.indptr[rows + 1] - self.matrix.indptr[rows]
+
+    def columns(self, rows: Sequence[int]) -> list[NDArray]:
+        """Those of each, or the first of them in a long row."""
+        return [_columns(self.matrix, row) for row in rows]
+
+
 def _sample(count: int) -> list[int]:
     return sample_indices(SAMPLED_ROWS, count).tolist()
 
@@ -66,90 +82,118 @@ def _columns(matrix: Csr, row: int) -> NDArray:
     return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]][:LONGEST_SAMPLED]
 
 
-def _has_twin(matrix: Csr, row: int) -> bool:
-    columns, starts = _columns(matrix, row), matrix.indptr
-    alike = columns[starts[columns + 1] - starts[columns] == starts[row + 1] - starts[row]]
+def _has_twin(pattern: Pattern, row: int) -> bool:
+    (columns,) = pattern.columns([row])
+    lengths = pattern.lengths(np.append(columns, row))
+    alike = columns[(lengths[:-1] == lengths[-1]) & (columns != row)][:40]
     total = columns.sum()
-    return any(other != row and _columns(matrix, other).sum() == total for other in alike[:40])
+    return any(theirs.sum() == total for theirs in pattern.columns(alike.tolist()))
 
 
-def _rows_have_twins(matrix: Csr) -> bool:
+def rows_have_twins(pattern: Pattern) -> bool:
     """Whether most rows, in a sample, share their pattern with another."""
     misses = 0
-    for row in _sample(matrix.rows):
-        misses += not _has_twin(matrix, row)
+    for row in _sample(pattern.size):
+        misses += not _has_twin(pattern, row)
         if misses > SAMPLED_ROWS // 4:
             return False
     return True
 
 
-def agreement(matrix: Csr, unknowns: int, *, by_component: bool = False) -> float:
+def _agreement(pattern: Pattern, unknowns: int, by_component: bool) -> float:
     """The share of a node's neighbours that each of its rows reaches, in a sample of the nodes.
 
     The unknowns are taken to be numbered node by node, or else one component after another.
     """
-    nodes, reached, possible = matrix.rows // unknowns, 0, 0
-    for node in set(_sample(nodes)):
-        if by_component:
-            met = (_columns(matrix, node + part * nodes) % nodes for part in range(unknowns))
-        else:
-            met = (_columns(matrix, node * unknowns + part) // unknowns for part in range(unknowns))
+    nodes, reached, possible = pattern.size // unknowns, 0, 0
+    sample, parts = sorted(set(_sample(nodes))), range(unknowns)
+    node_step, part_step = (1, nodes) if by_component else (unknowns, 1)
+    columns = pattern.columns([node * node_step + k * part_step for node in sample for k in parts])
+    met = (each % nodes if by_component else each // unknowns for each in columns)
+    for node in sample:
         # A fixed unknown keeps only its diagonal.
-        rows = [row for each in met if (row := set(each.tolist()) - {node})]
+        rows = [row for _ in parts if (row := set(next(met).tolist()) - {node})]
         if len(rows) > 1:
             reached += sum(map(len, rows))
             possible += len(rows) * len(set().union(*rows))
     return reached / possible if possible else 0.0
 
 
-def unknowns_per_node(matrix: Csr, *, by_component: bool = False) -> int:
+def _couples_components(pattern: Pattern, unknowns: int) -> bool:
+    """Whether rows reach all components. The layers of a scalar grid also have alike neighbours."""
+    nodes = pattern.size // unknowns
+    reached = np.bincount(np.concatenate(pattern.columns(_sample(nodes))) // nodes, None, unknowns)
+    return bool(reached.min() > reached.max() / 3)
+
+
+def unknowns_per_node(matrix: Csr | Pattern, *, by_component: bool = False) -> int:
     """How many unknowns share their neighbours, if every node has as many; 1 if none do."""
-    sizes = [size for size in range(2, MOST_UNKNOWNS + 1) if matrix.rows % size == 0]
-    scores = {size: agreement(matrix, size, by_component=by_component) for size in sizes}
+    pattern = matrix if isinstance(matrix, Pattern) else Pattern(matrix)
+    sizes = [size for size in range(2, MOST_UNKNOWNS + 1) if pattern.size % size == 0]
+    if by_component:
+        sizes = [size for size in sizes if pattern.size and _couples_components(pattern, size)]
+    scores = {size: _agreement(pattern, size, by_component) for size in sizes}
     best = max(scores.values(), default=0.0)
     return 1 if best < 0.9 else max(size for size in sizes if scores[size] >= best - 0.02)
+
+
+def are_regular(lengths: NDArray, unknowns: int) -> bool:
+    """Whether rows of these lengths can be whole nodes, one after another."""
+    return unknowns > 1 and np.array_equal(lengths[::unknowns], lengths[unknowns - 1 :: unknowns])
 
 
 def find_nodes(matrix: Csr, threads: int) -> Nodes | None:
     """The nodes of a square real matrix, in an order that keeps neighbours near; None if scalar."""
     if matrix.dtype.kind == "c" or not 0 < matrix.rows == matrix.columns < 2**28:
         return None
-    unknowns, rows = unknowns_per_node(matrix), np.arange(matrix.rows, dtype=np.int32)
-    if _rows_have_twins(matrix):
-        lengths = np.diff(matrix.indptr).reshape(-1, unknowns)
-        is_regular = unknowns > 1 and (lengths[:, 0] == lengths[:, -1]).all()
+    pattern, rows = Pattern(matrix), np.arange(matrix.rows, dtype=np.int32)
+    unknowns = unknowns_per_node(pattern)
+    if rows_have_twins(pattern):
+        is_regular = are_regular(np.diff(matrix.indptr), unknowns)
         if (not is_regular or is_scattered(matrix)) and (found := _of_graph(matrix, threads)):
             return found
     if unknowns > 1:
         return Nodes(rows.reshape(-1, unknowns))
     # Where zeros were dropped the patterns differ, and only a regular numbering shows the nodes.
-    unknowns = unknowns_per_node(matrix, by_component=True)
-    if unknowns > 1 and _couples_components(matrix, unknowns):
-        return Nodes(np.ascontiguousarray(rows.reshape(unknowns, -1).T))
-    return None
+    unknowns = unknowns_per_node(pattern, by_component=True)
+    return Nodes(np.ascontiguousarray(rows.reshape(unknowns, -1).T)) if unknowns > 1 else None
 
 
-def _couples_components(matrix: Csr, unknowns: int) -> bool:
-    """Whether rows reach all components. The layers of a scalar grid also have alike neighbours."""
-    nodes = matrix.rows // unknowns
-    counts = (
-        np.bincount(_columns(matrix, row) // nodes, minlength=unknowns) for row in _sample(nodes)
-    )
-    total = sum(counts, np.zeros(unknowns))
-    return bool(total.min() > total.max() / 3)
+def group_counts(weights: NDArray, is_coupled: NDArray) -> NDArray:
+    """How many groups of like rows have each size up to a node's; and last, those of any size.
+
+    A row that a constraint has cut off from all others says nothing either way.
+    """
+    counts = np.bincount(weights[weights > 1], minlength=MOST_UNKNOWNS + 1)[: MOST_UNKNOWNS + 1]
+    return np.append(counts, np.count_nonzero(is_coupled))
+
+
+def usual_group(counts: NDArray) -> int:
+    """From `group_counts`, the unknowns of a whole node; 1 if too few groups agree."""
+    unknowns = int(counts[:-1].argmax())
+    return unknowns if unknowns > 1 and counts[unknowns] >= LEAST_WHOLE * counts[-1] else 1
+
+
+def dealt_out(
+    places: NDArray, weights: NDArray, spans: NDArray, unknowns: int
+) -> tuple[NDArray, NDArray]:
+    """The node, counted within its group, and the component of rows at these places in groups.
+
+    A group of more than `unknowns` rows is several nodes of one element. They are dealt out node
+    by node if they are consecutive, as the span from the first to the last shows, or by component.
+    """
+    pieces, is_spread = -(-weights // unknowns), spans >= weights
+    node = np.where(is_spread, places % pieces, places // unknowns)
+    return node, np.where(is_spread, places // pieces, places % unknowns)
 
 
 def _of_graph(matrix: Csr, threads: int) -> Nodes | None:
     """From the groups of rows with the same pattern."""
     graph = Graph(matrix, threads)
     weights = graph.weights
-    counts = np.bincount(weights[weights > 1], minlength=MOST_UNKNOWNS + 1)[: MOST_UNKNOWNS + 1]
-    unknowns = int(counts.argmax())
-    # A row that a constraint has cut off from all others says nothing either way.
-    is_coupled = np.diff(graph.starts) > 0
-    if unknowns < 2 or counts[unknowns] < LEAST_WHOLE * np.count_nonzero(is_coupled):
+    if (unknowns := usual_group(group_counts(weights, np.diff(graph.starts) > 0))) == 1:
         return None
-    rows = _dealt_out(graph, unknowns)
+    rows = _rows_of_nodes(graph, unknowns)
     rows = _with_components(matrix, rows, np.repeat(weights != unknowns, -(-weights // unknowns)))
     # A numbering that is local already may follow a grid, which gives the best aggregates.
     firsts = reduce(np.minimum, rows.view(np.uint32).T)  # as such, −1 is the greatest
@@ -160,11 +204,7 @@ def _of_graph(matrix: Csr, threads: int) -> Nodes | None:
     return Nodes(rows if is_scattered(matrix, numbers) else rows[np.argsort(places)])
 
 
-def _dealt_out(graph: Graph, unknowns: int) -> NDArray:
-    """The rows of each node. A group of more than `unknowns` is several nodes of one element.
-
-    Its rows are dealt out node by node if they are consecutive, and otherwise by component.
-    """
+def _rows_of_nodes(graph: Graph, unknowns: int) -> NDArray:
     weights, members, starts = graph.weights, graph.members, graph.member_starts
     pieces = -(-weights // unknowns)
     first_nodes, is_whole = np.cumsum(pieces) - pieces, weights == unknowns
@@ -173,9 +213,8 @@ def _dealt_out(graph: Graph, unknowns: int) -> NDArray:
     others = np.flatnonzero(~is_whole)
     group = np.repeat(others, weights[others])
     place = np.arange(len(group)) - np.searchsorted(group, group)
-    is_spread = members[starts[group + 1] - 1] - members[starts[group]] >= weights[group]
-    node = np.where(is_spread, place % pieces[group], place // unknowns)
-    component = np.where(is_spread, place // pieces[group], place % unknowns)
+    spans = members[starts[group + 1] - 1] - members[starts[group]]
+    node, component = dealt_out(place, weights[group], spans, unknowns)
     rows[first_nodes[group] + node, component] = members[starts[group] + place]
     return rows
 

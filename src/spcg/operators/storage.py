@@ -51,6 +51,11 @@ def fastest_kernel(matrix: Csr, threads: int) -> Kernel:
     return as_dia(matrix, threads) or as_sliced_ell(matrix, threads) or matrix
 
 
+def block_size(unknowns: int) -> int | None:
+    """The side of the blocks that store a node, if any do. Four or six unknowns make two nodes."""
+    return next((size for size in BLOCK_COSTS if unknowns % size == 0), None)
+
+
 class Tuner:
     """Holds a matrix's current storage, and moves to a better one once that would pay."""
 
@@ -138,9 +143,8 @@ class Tuner:
         return Action(diagonals) if diagonals else None
 
     def _by_nodes(self, nodes: Nodes) -> Action | None:
-        """A node of four or six unknowns counts as two."""
         matrix, threads = self.matrix, self.threads
-        size = next((size for size in BLOCK_COSTS if nodes.unknowns % size == 0), None)
+        size = block_size(nodes.unknowns)
         if size is None or not self._may_be_symmetric():
             return None
         rows = nodes.rows.reshape(-1, size)

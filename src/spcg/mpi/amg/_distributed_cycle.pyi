@@ -6,6 +6,9 @@ from spcg.mpi._product import Distributed
 class Correction(Kernel):
     def __init__(self, P: Distributed, inner: Kernel, R: Distributed) -> None: ...
 
+class Elimination(Kernel):
+    def __init__(self, weights: NDArray, correction: Correction) -> None: ...
+
 class Stage(Kernel):
     def __init__(
         self,

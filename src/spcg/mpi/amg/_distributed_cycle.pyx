@@ -88,6 +88,24 @@ cdef class Correction(Kernel):
         return self.P.apply(self.x, y, span, threads)
 
 
+cdef class Elimination(Kernel):
+    """A level whose nodes are solved for by their `weights`, or else by the `correction`."""
+
+    cdef Diagonal weights
+    cdef Correction correction
+
+    def __init__(self, weights, Correction correction):
+        Kernel.__init__(self, len(weights), len(weights), correction.dtype, correction.work)
+        self.weights, self.correction = Diagonal(weights), correction
+
+    cdef int apply(self, const void* b, void* y, int span, int threads) except -1 nogil:
+        self.weights.apply(b, y, 1, team_size(self.rows, threads))
+        self.correction.descend(b, threads)
+        return run_pass(
+            self.correction.P, Pass(NULL, self.correction.x, y, y, 1, NULL, NULL), threads
+        )
+
+
 cdef class Stage(Kernel):
     """One level of a cycle from zero: sweeps, a `correction` if there is one, and sweeps again.
 

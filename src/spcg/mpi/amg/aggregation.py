@@ -8,6 +8,7 @@ anisotropy. They form or join aggregates across ranks instead.
 import numpy as np
 from numpy.typing import NDArray
 
+from spcg.mpi.amg.rows import SharedNodes
 from spcg.mpi.halo import Halo, Partition
 from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._aggregation import aggregate
@@ -70,9 +71,7 @@ def _found(labels: NDArray, count: int, nodes: NDArray, neighbours: NDArray, hal
     In each round, the roots are the candidates that outrank all others within two links of them,
     so no two claim the same neighbour (Luby's method, on the square of the graph).
     """
-    first = halo.partition.first
-    numbers = np.arange(first + 1, first + 1 + len(labels), dtype=np.uint64)
-    lots = numbers * np.uint64(0x9E3779B97F4A7C15)  # distinct, not zero, and in no order
+    first, lots = halo.partition.first, SharedNodes(halo).lots(np.arange(len(labels)))
     while True:
         is_candidate = np.zeros(len(labels), bool)
         is_candidate[nodes] = labels[nodes] == NONE

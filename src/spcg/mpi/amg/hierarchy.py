@@ -1,157 +1,103 @@
 """Building the levels that several ranks share. The last of them hands over to the serial AMG."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Diagonal, Kernel, Matrix
+from spcg.factor.supernodal import DOUBLE
 from spcg.mpi._product import Distributed
-from spcg.mpi.amg import nodes, scaling
-from spcg.mpi.amg._distributed_cycle import Correction, Stage
-from spcg.mpi.amg.coarsening import Coarsening
-from spcg.mpi.amg.rows import Rows, SharedNodes
+from spcg.mpi.amg._distributed_cycle import Correction, Elimination, Stage
+from spcg.mpi.amg.aggregation import NONE, aggregates
+from spcg.mpi.amg.coarsening import SharedCoarseNodes
+from spcg.mpi.amg.nodes import in_nodes
+from spcg.mpi.amg.rows import Rows, SharedNodes, shared
+from spcg.mpi.halo import Partition
 from spcg.mpi.operator import DistributedOperator
-from spcg.mpi.splitting import compressed, converted
+from spcg.mpi.splitting import converted
 from spcg.operators.adapters import Action, adapt, real_dtype
-from spcg.operators.operator import SparseOperator
-from spcg.preconditioners.amg import coarsening as shared
-from spcg.preconditioners.amg import hierarchy as serial
-from spcg.preconditioners.amg._aggregation import LevelStatistics
 from spcg.preconditioners.amg._blocks import Blocks
-from spcg.preconditioners.amg.coordinates import found_motions
-from spcg.preconditioners.amg.levels import MIN_QUOTIENT_IN_SINGLE, LevelRules, NeedsDouble
-
-# The cycle does not rescale its residual, so single precision needs exponents to spare.
-MAX_CONTRAST_IN_SINGLE = 1e12
-
-
-class Level(NamedTuple):
-    """A shared matrix with its smoother, and the ways to and from the next level if it has one."""
-
-    A: Distributed
-    weights: NDArray
-    steps: NDArray
-    transfers: tuple[Distributed, Distributed] | None = None
-    boost: float = 1.0  # the factor on the correction
+from spcg.preconditioners.amg.coarsening import AmgLevel, CoarseNodes, Links
+from spcg.preconditioners.amg.guess import guessed_vector
+from spcg.preconditioners.amg.hierarchy import Builder, Level
+from spcg.preconditioners.amg.levels import MIN_QUOTIENT_IN_SINGLE
+from spcg.preconditioners.amg.nodes import in_real_form
+from spcg.preconditioners.amg.sharing import Sharing
 
 
-class AmgLevel(NamedTuple):
-    """A level as the set-up sees it. The finest has no `mass` yet."""
+class SharedBuilder(Builder):
+    """Coarsens until one rank holds the level. Its decisions are the same on every rank."""
 
-    A: Rows
-    mass: NDArray | None
-    candidates: NDArray | None = None
+    _last: Kernel  # the cycle below the shared levels
 
+    def cycle(self, A: Blocks, candidates: NDArray | None, sharing: Sharing) -> tuple[Kernel, int]:
+        """One cycle, which every rank must apply at the same time, and this rank's `lost_modes`."""
+        hierarchy = self.build(A, candidates, None, sharing)
+        levels: list[Any] = hierarchy.levels
+        cycle = self._last if levels[-1].P else None
+        for level in reversed(levels):
+            below = Correction(level.P, cycle, level.R) if cycle else None
+            if below and level.is_eliminated:
+                cycle = Elimination(level.weights, below)
+            else:
+                cycle = Stage(level.A, level.weights, np.array(level.steps), below, level.boost)
+        assert cycle is not None
+        return cycle, hierarchy.lost_modes
 
-class Builder:
-    """One attempt at the cycle, in one precision. Its decisions are the same on every rank."""
+    def _stored(self, problem: AmgLevel) -> Kernel:
+        halo = shared(problem.sharing).halo
+        rows = Rows(problem.A, halo.partition, halo.ghosts)
+        return rows.split(self._rules.stored, self._rules.factor, self.threads).product()
 
-    def __init__(self, operator: DistributedOperator, unknowns: int, is_single: bool) -> None:
-        self.operator, self.unknowns = operator, unknowns
-        self.ranks, self.threads = operator.ranks, operator.threads
-        self.rules = LevelRules(operator.dtype, is_single, self.threads, ranks=self.ranks)
-        self.parts, self.dtype = 2 if operator.dtype.kind == "c" else 1, self.rules.stored
-        self._is_realigned = bool((operator.partition.offsets % unknowns).any())
-        self.levels: list[Level] = []
-        self._lost_in_serial = 0
+    def _kept(self, problem: AmgLevel, is_kept: NDArray) -> CoarseNodes:
+        ranks = problem.sharing.ranks
+        made = Partition(ranks, ranks.offsets(np.count_nonzero(is_kept)))
+        labels = np.where(is_kept, made.first + np.cumsum(is_kept) - 1, NONE)
+        return SharedCoarseNodes(problem, labels, made, self._rules.stored, self.threads)
 
-    def build(self) -> tuple[Kernel, int]:
-        """Coarsen until one rank holds the level, or the smoother alone can solve it."""
-        move = nodes.realignment(self.operator.partition, self.unknowns, self.dtype)
-        transfers = move and (move.adjoint_product(), move.product())
-        problem: AmgLevel | None = AmgLevel(
-            nodes.in_nodes(self.operator, self.unknowns, move.halo if move else None), None
-        )
-        while problem is not None and (not self.levels or len(problem.A.partition.holders) > 1):
-            problem = self._add_level(problem)
-        cycle = self._last_levels(problem)
-        for A, weights, steps, ways, boost in reversed(self.levels):
-            cycle = Stage(A, weights, steps, ways and Correction(ways[0], cycle, ways[1]), boost)
-        cycle = Correction(transfers[0], cycle, transfers[1]) if transfers else cycle
-        return cycle, self.rules.lost_modes + self._lost_in_serial
+    def _aggregated(self, problem: AmgLevel, links: Links, threshold: float) -> CoarseNodes | None:
+        labels, made = aggregates(*links, shared(problem.sharing).halo, threshold, self.threads)
+        if not 0 < made.total < problem.sharing.nodes:
+            return None
+        return SharedCoarseNodes(problem, labels, made, self._rules.stored, self.threads)
 
-    def _last_levels(self, problem: AmgLevel | None) -> Kernel:
+    def _scalar_cycle(self, laplacian: Blocks, sharing: Sharing) -> Kernel:
+        return SharedBuilder(DOUBLE, self.threads).cycle(laplacian, None, sharing)[0]
+
+    def _add_last(self, problem: AmgLevel, smoothed: list[Level]) -> bool:
         """The serial cycle, on the rank that holds what is left."""
-        kernel: Kernel = Diagonal(np.empty(0, real_dtype(self.dtype)))
-        is_safe = True
-        if problem is not None and problem.A.blocks.rows:
-            assert problem.mass is not None
-            A, dtype = problem.A.blocks, self.operator.dtype
-            scaled = Blocks(self.rules.factor * A.data, A.indices, A.indptr, A.columns)
-            builder = serial.Builder(dtype, self.threads, depth=len(self.levels))
-            rest = builder.build(scaled, problem.candidates, self.rules.factor * problem.mass)
-            kernel = adapt(Action(rest.cycle(dtype)), self.dtype, self.parts, None)
-            self._lost_in_serial = rest.lost_modes
+        if not self._hierarchy.levels or len(shared(problem.sharing).partition.holders) > 1:
+            return False
+        A, rules, dtype, is_safe = problem.A, self._rules, self.dtype, True
+        self._last = Diagonal(np.empty(0, real_dtype(rules.stored)))
+        if A.rows:
+            scaled = Blocks(rules.factor * A.data, A.indices, A.indptr, A.columns)
+            builder = Builder(dtype, self.threads, (), None, len(smoothed), self._is_aggregated)
+            rest = builder.build(scaled, problem.candidates, rules.factor * problem.mass)
+            parts = 2 if dtype.kind == "c" else 1
+            self._last = adapt(Action(rest.cycle(dtype)), rules.stored, parts, None)
+            self._hierarchy.lost_modes = rest.lost_modes
             is_safe = all(level.A.dtype.char in "fF" for level in rest.levels) and (
                 rest.coarsest is None or rest.coarsest.softest > MIN_QUOTIENT_IN_SINGLE
             )
-        self.rules.require(is_safe)
-        return kernel
-
-    def _stored(self, A: Rows) -> Distributed:
-        if not self.levels and not self._is_realigned:
-            kernel, ordering = self.operator.storage()
-            assert isinstance(kernel, Distributed)
-            if not self.ranks.any(ordering or not isinstance(kernel.local, Matrix)):
-                return converted(kernel, self.dtype, self.rules.factor, self.threads)
-        return A.split(self.dtype, self.rules.factor, self.threads).product()
-
-    def _add_level(self, problem: AmgLevel) -> AmgLevel | None:
-        A, mass, threads = problem.A, problem.mass, self.threads
-        statistics = LevelStatistics(A.blocks, threads)
-        if mass is None:
-            mass = self.rules.begin(statistics, None, A.blocks.height == 1, MAX_CONTRAST_IN_SINGLE)
-        recipe, kernel = self.rules.recipe(len(self.levels)), self._stored(A)
-        weights, steps, diagonal, largest = self.rules.smoother(kernel, statistics, mass, recipe)
-        level = Level(kernel, weights, np.array(steps))
-
-        candidates = problem.candidates if self.levels else self._rigid_motions(A)
-        own = shared.AmgLevel(A.blocks, candidates, mass)
-        threshold = shared.strength_threshold(own, recipe.threshold)
-        coarsening = Coarsening(A, statistics, diagonal, threshold, threads)
-        del statistics
-        if not coarsening.has_shrunk:
-            self.levels.append(level)
-            return None
-        if candidates is None:
-            bases, below, mass = None, None, coarsening.summed(mass)
-        else:
-            bases, below, mass = coarsening.orthonormalised(candidates, mass)
-        if recipe.is_plain:
-            P, R, coarse = coarsening.plain(self.dtype)
-        else:
-            cut = shared.prolongator_cut(own)
-            P, R, coarse = coarsening.smoothed(self.dtype, largest, cut, candidates, bases)
-        self.levels.append(level._replace(transfers=(P, R), boost=recipe.boost))
-        return AmgLevel(coarse, mass, below)
-
-    def _rigid_motions(self, A: Rows) -> NDArray | None:
-        def cycle_of(L: Blocks) -> Kernel:
-            rows = compressed(L.data, L.indices, L.indptr, L.columns)
-            block = SparseOperator(rows, self.ranks.greatest(L.data.max(initial=0)), self.threads)
-            return _cycle(DistributedOperator(block, A.halo), 1)[0]
-
-        if self.parts > 1 or self.unknowns == 1:
-            return None
-        return found_motions(A.blocks, cycle_of, SharedNodes(A.halo), self.threads)
+        rules.require(is_safe)
+        return True
 
 
 def build_cycle(operator: DistributedOperator) -> tuple[Kernel, int]:
-    """One cycle, which every rank must apply at the same time, and this rank's `lost_modes`."""
-    unknowns = nodes.unknowns_per_node(operator)
-    vector = scaling.guessed_vector(operator) if unknowns == 1 and operator.shape[0] else None
-    if vector is None:
-        return _cycle(operator, unknowns)
-    operator, V = scaling.scaled(operator, vector)
-    cycle, lost_modes = _cycle(operator, 1)
-    return Correction(V, adapt(Action(cycle), operator.dtype, 1, None), V), lost_modes
-
-
-def _cycle(operator: DistributedOperator, unknowns: int) -> tuple[Kernel, int]:
-    """In single precision, if that is safe."""
-    try:
-        return Builder(operator, unknowns, is_single=True).build()
-    except NeedsDouble:
-        pass
-    return Builder(operator, unknowns, is_single=False).build()
+    """See `SharedBuilder.cycle`."""
+    matrix, threads = operator.block.csr, operator.threads
+    A, unknowns, move = in_nodes(operator)
+    builder, sharing, vector = SharedBuilder(matrix.dtype, threads), SharedNodes(A.halo), None
+    kernel, ordering = operator.storage()
+    assert isinstance(kernel, Distributed)
+    if not operator.ranks.any(move or ordering or not isinstance(kernel.local, Matrix)):
+        builder.finest = lambda dtype, factor: converted(kernel, dtype, factor, threads)
+    if unknowns == 1 and (column := guessed_vector(matrix, A.blocks, sharing, threads)) is not None:
+        vector = in_real_form(column, 1, matrix.dtype)
+    cycle, lost_modes = builder.cycle(A.blocks, vector, sharing)
+    if move:
+        split = move.split(cycle.dtype)
+        cycle = Correction(split.adjoint_product(), cycle, split.product())
+    return cycle, lost_modes

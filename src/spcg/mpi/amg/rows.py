@@ -47,20 +47,40 @@ class SharedNodes(Sharing):
 
     def __init__(self, halo: Halo) -> None:
         super().__init__(halo.partition.total)
-        self.halo, self.ranks = halo, halo.partition.ranks
+        self.halo, self.partition, self.ranks = halo, halo.partition, halo.partition.ranks
 
     def extended(self, values: NDArray) -> NDArray:
         """With the ghosts' rows."""
         return self.halo.extended(values)
 
+    def summed(self, values: NDArray) -> NDArray:
+        """Without them."""
+        return self.halo.summed(values)
+
+    def pattern(self, A: Blocks) -> tuple[NDArray, NDArray]:
+        """With the rows of the ghosts."""
+        lengths, places = entries_of(A.indptr, self.halo.shared)
+        lengths, theirs = self.halo.traffic.carry_lists(lengths, self.numbers(A.indices[places]))
+        columns, ghosts = self.partition.localised(theirs)
+        known = A.rows + np.searchsorted(self.halo.ghosts, ghosts)
+        known[~np.isin(ghosts, self.halo.ghosts)] = -1
+        columns = np.append(np.arange(A.rows), known).astype(np.int32)[columns]
+        return np.append(A.indices, columns), np.append(A.indptr[:-1], A.count + pointers(lengths))
+
     def numbers(self, columns: NDArray) -> NDArray:
         """The global ones."""
-        return self.halo.partition.globalised(columns, self.halo.ghosts)
+        return self.partition.globalised(columns, self.halo.ghosts)
 
     def gathered(self, values: NDArray) -> NDArray:
         """Every rank's rows."""
         traffic = Traffic(self.ranks, np.full(self.ranks.size, len(values)))
         return traffic.carry(np.concatenate([values] * self.ranks.size))
+
+
+def shared(sharing: Sharing) -> SharedNodes:
+    """The nodes of a level that is known to be shared."""
+    assert isinstance(sharing, SharedNodes)
+    return sharing
 
 
 def with_ghost_rows(matrix: Rows, halo: Halo) -> Rows:

@@ -271,10 +271,12 @@ def aligned_phases(Blocks matrix):
     """A sign for each node, or for 2 × 2 blocks a complex phase, under which most links pull.
 
     A breadth-first search turns each node to agree with the neighbours that it has already turned.
+    Columns beyond the last row are ignored. Also return the node at which each one's search began.
     """
     cdef int parts = matrix.height
     phases = np.zeros(matrix.rows, complex)
     queue, seen = np.empty(matrix.rows, np.int32), np.zeros(matrix.rows, np.uint8)
+    cdef int32_t[::1] roots = np.empty(matrix.rows, np.int32)
     cdef double complex* phase = <double complex*>address(phases)
     cdef int32_t* order = <int32_t*>address(queue)
     cdef unsigned char* is_seen = <unsigned char*>address(seen)
@@ -288,8 +290,11 @@ def aligned_phases(Blocks matrix):
                 order[tail], is_seen[start] = start, True
                 tail += 1
             row, pull = order[head], 0
+            roots[row] = start
             for at in range(matrix.start[row], matrix.start[row + 1]):
                 other = matrix.column[at]
+                if other >= matrix.rows:
+                    continue
                 pull -= matrix.value[at * parts * parts] * phase[other]
                 if parts == 2:
                     pull -= 1j * matrix.value[4 * at + 2] * phase[other]
@@ -297,4 +302,4 @@ def aligned_phases(Blocks matrix):
                     order[tail], is_seen[other] = other, True
                     tail += 1
             phase[row] = pull * (1 / abs(pull)) if abs(pull) > 1e-300 else 1
-    return phases if parts == 2 else phases.real.copy()
+    return phases if parts == 2 else phases.real.copy(), np.asarray(roots)

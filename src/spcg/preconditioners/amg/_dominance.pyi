@@ -1,5 +1,3 @@
 from numpy.typing import NDArray
 
-from spcg.preconditioners.amg._blocks import Blocks
-
-def dominated(matrix: Blocks) -> NDArray: ...
+def dominated(column: NDArray, start: NDArray, count: int) -> NDArray: ...

@@ -2,7 +2,7 @@ from numpy.typing import NDArray
 
 from spcg.preconditioners.amg._blocks import Blocks
 
-def independent_nodes(matrix: Blocks, longest: int) -> NDArray: ...
+def independent_nodes(matrix: Blocks, is_allowed: NDArray) -> NDArray: ...
 def ideal_prolongator(
-    matrix: Blocks, is_eliminated: NDArray, diagonal: NDArray, mass: NDArray
+    matrix: Blocks, number: NDArray, kept: int, diagonal: NDArray, mass: NDArray, sizes: NDArray
 ) -> tuple[Blocks, NDArray]: ...

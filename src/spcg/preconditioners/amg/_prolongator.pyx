@@ -27,7 +27,7 @@ cdef double DEPENDENT = 1e-11
 
 def total_mass(owners, Py_ssize_t count, mass):
     """The sum over each aggregate of `mass`, which has a row for each node."""
-    cdef int i, side = mass.size // max(len(owners), 1)
+    cdef int i, side = mass.shape[1]
     totals = np.zeros(count * side)
     cdef const int32_t* owner = <int32_t*>address(owners)
     cdef const double* term = <double*>address(mass)
@@ -64,7 +64,7 @@ def orthonormalise(owners, Py_ssize_t count, candidates, mass):
     `mass` weighs, which does not change with the units of an unknown.
     """
     cdef int i, j, side = candidates.shape[1], k = candidates.shape[2]
-    totals = total_mass(owners, count, mass).reshape(count, side).sum(axis=1)
+    totals = total_mass(owners, count, mass.reshape(-1, side)).reshape(count, side).sum(axis=1)
     coarse, bases = np.zeros((count, k, k)), np.zeros((count, k, k))
     cdef const int32_t* owner = <int32_t*>address(owners)
     cdef const double* B = <double*>address(candidates)

@@ -1,7 +1,6 @@
 """From one level's problem to the next: aggregates, a prolongator and the coarse matrix."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +8,14 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Kernel
 from spcg.operators.sampling import sample_indices
+from spcg.operators.storage import fastest_kernel
 from spcg.preconditioners.amg._aggregation import LevelStatistics, aggregate, link_graph
-from spcg.preconditioners.amg._blocks import Blocks, transposed
+from spcg.preconditioners.amg._block_rows import HIGHEST_BLOCK, BlockRows
+from spcg.preconditioners.amg._blocks import Blocks, as_csr, transposed
 from spcg.preconditioners.amg._galerkin import triple_product
 from spcg.preconditioners.amg._plain import Prolongation, Restriction, contracted
 from spcg.preconditioners.amg._prolongator import orthonormalise, smoothed_prolongator, total_mass
+from spcg.preconditioners.amg.sharing import Sharing
 
 DAMPING = 1.45  # of the prolongator's Jacobi step, over the largest eigenvalue
 WEAK = 0.05  # a link under this share of a node's strongest does not spread the prolongator
@@ -35,6 +37,7 @@ class AmgLevel(NamedTuple):
     A: Blocks
     candidates: NDArray | None  # the near-null vectors (nodes, unknowns, k); None for constants
     mass: NDArray  # of each unknown: the finest diagonal, summed over all that the unknown moves
+    sharing: Sharing
 
 
 class Links(NamedTuple):
@@ -68,17 +71,80 @@ class Transfer(NamedTuple):
     coarse: AmgLevel
 
 
+class CoarseNodes:
+    """Each column of a level belongs to one of `count` coarse nodes, or has −1 in `owners`.
+
+    The transfers are stored in `dtype`. `spcg.mpi` has the subclass for several processes, where
+    the count includes the coarse nodes that others own.
+    """
+
+    def __init__(
+        self, fine: AmgLevel, owners: NDArray, count: int, dtype: np.dtype, threads: int
+    ) -> None:
+        self.fine, self.owners, self.count = fine, owners, count
+        self.dtype, self.threads, self.sharing = dtype, threads, Sharing(count)
+
+    def summed(self, values: NDArray) -> NDArray:
+        """From this process's share in each of the `count` nodes, the totals of its own."""
+        return self.sharing.summed(values)
+
+    def taken(self, values: NDArray) -> NDArray:
+        """The rows of the nodes that are kept, where each coarse node is a single fine one."""
+        owners = self.owners[: len(values)]
+        rows = np.zeros((self.count, *values.shape[1:]))
+        rows[owners[owners >= 0]] = values[owners >= 0]
+        return self.summed(rows)
+
+    def mass(self) -> NDArray:
+        """That of the coarse unknowns, where they are interpolated as constants."""
+        A, _, mass, _ = self.fine
+        totals = total_mass(self.owners[: A.rows], self.count, mass.reshape(-1, A.height))
+        return self.summed(totals.reshape(-1, A.height)).ravel()
+
+    def orthonormalised(self, candidates: NDArray) -> tuple[NDArray, ...]:
+        """See `orthonormalise`."""
+        return orthonormalise(
+            self.owners[: len(candidates)], self.count, candidates, self.fine.mass
+        )
+
+    def plain(self) -> Transfer:
+        """Piecewise constants, for a real scalar problem."""
+        P = Prolongation(self.owners, self.count, self.dtype)
+        R = Restriction(self.owners, self.count, self.dtype)
+        product = contracted(R, self.fine.A, P, self.threads)
+        return Transfer(P, R, AmgLevel(product, None, self.mass(), self.sharing))
+
+    def galerkin(
+        self, P: Blocks, candidates: NDArray | None, mass: NDArray, most_fill: float = math.inf
+    ) -> Transfer | None:
+        """The way to PᵀAP; None if that has over `most_fill` entries for each of A's."""
+        A, R = self.fine.A, transposed(P, self.threads)
+        product = triple_product(R, A, P, self.threads, most_fill * max(A.size, 1) + SPARE_FILL)
+        if product is None:
+            return None
+        restriction, coarse = self._stored(R), AmgLevel(product, candidates, mass, self.sharing)
+        del R
+        return Transfer(self._stored(P), restriction, coarse)
+
+    def _stored(self, transfer: Blocks) -> Kernel:
+        sides = transfer.height, transfer.width
+        if self.dtype.kind != "c" and min(sides) >= 3 and max(sides) <= HIGHEST_BLOCK:
+            return BlockRows(transfer, self.dtype, self.threads)
+        return fastest_kernel(as_csr(transfer, self.dtype, 1.0, self.threads), self.threads)
+
+
 def find_links(
     problem: AmgLevel, statistics: LevelStatistics, diagonal: NDArray, threads: int
 ) -> Links:
     """Links whose strength does not depend on the units of the unknowns."""
-    A, candidates, _ = problem
+    A, candidates, _, sharing = problem
     if candidates is None and A.height == 1:
         return Links(A, statistics.strongest)
-    if candidates is not None and candidates.size == A.rows:
-        graph = link_graph(A, candidates.ravel(), threads, keep_signs=True)
+    if candidates is not None and candidates.shape[1:] == (1, 1):
+        graph = link_graph(A, sharing.extended(candidates), threads, keep_signs=True)
     else:
-        graph = link_graph(A, 1 / np.sqrt(diagonal), threads)
+        scale = sharing.extended(1 / np.sqrt(diagonal).reshape(-1, A.height))
+        graph = link_graph(A, scale, threads)
     return Links(graph, LevelStatistics(graph, threads).strongest)
 
 
@@ -97,11 +163,6 @@ def strength_threshold(problem: AmgLevel, usual: float) -> float:
     return max(usual, RIGID_THRESHOLD) if _is_rigid(problem) else usual
 
 
-def prolongator_cut(problem: AmgLevel) -> float:
-    """The share of a node's diagonal with which an aggregate must pull, to be interpolated from."""
-    return RIGID_CUT if _is_rigid(problem) else CUT
-
-
 def find_aggregates(
     links: Links, threshold: float, earlier: Aggregates | None, threads: int
 ) -> Aggregates:
@@ -115,57 +176,38 @@ def find_aggregates(
     return Aggregates(*aggregate(links.graph, links.strongest, threshold, threads), now)
 
 
-def _is_small_world(A: Blocks, owners: NDArray) -> bool:
+def _is_small_world(problem: AmgLevel, owners: NDArray) -> bool:
     """Whether there are hubs, and a node's neighbours mostly lie in an aggregate each.
 
     Smoothing would then join nearly every aggregate to every other.
     """
-    lengths = np.diff(A.indptr)
-    if lengths.max() <= HUB * A.count / A.rows:
+    A, sharing = problem.A, problem.sharing
+    longest = sharing.greatest(np.diff(A.indptr).max(initial=0))
+    if longest <= HUB * sharing.total(A.count) / sharing.nodes:
         return False
-    rows = sample_indices(SAMPLED_ROWS, A.rows)
+    rows = sharing.sample(SAMPLED_ROWS, A.rows)
     met = [owners[A.indices[A.indptr[row] : A.indptr[row + 1]][:100]].tolist() for row in rows]
-    return sum(len(set(row)) for row in met) > MOST_APART * sum(map(len, met))
-
-
-def plain_transfer(
-    problem: AmgLevel, aggregates: Aggregates, dtype: np.dtype, threads: int
-) -> Transfer:
-    """Piecewise constants, for a real scalar problem."""
-    owners, count, _ = aggregates
-    P, R = Prolongation(owners, count, dtype), Restriction(owners, count, dtype)
-    mass = total_mass(owners, count, problem.mass)
-    return Transfer(P, R, AmgLevel(contracted(R, problem.A, P, threads), None, mass))
+    return sharing.total(sum(len(set(row)) - MOST_APART * len(row) for row in met)) > 0
 
 
 def smoothed_transfer(
-    problem: AmgLevel,
-    links: Links,
-    aggregates: Aggregates,
-    diagonal: NDArray,
-    largest: float,
-    store: Callable[[Blocks], Kernel],
-    threads: int,
+    aggregates: CoarseNodes, links: Links, diagonal: NDArray, largest: float
 ) -> Transfer:
     """Smoothed pieces of the near-null vectors; unsmoothed, if the coarse matrix would fill in."""
-    (A, candidates, mass), (owners, count, _) = problem, aggregates
+    problem, owners = aggregates.fine, aggregates.owners
+    A, candidates, _, sharing = problem
     if candidates is None:
-        bases, coarse_candidates, mass = None, None, total_mass(owners, count, mass)
+        bases, coarse_candidates, mass = None, None, aggregates.mass()
     else:
-        bases, coarse_candidates, mass = orthonormalise(owners, count, candidates, mass)
-    attempts = [
-        (prolongator_cut(problem), MOST_FILL * A.size + SPARE_FILL),
-        (math.inf, math.inf),
-    ]
-    for cut, most in attempts[_is_small_world(A, owners) :]:
+        bases, coarse_candidates, mass = aggregates.orthonormalised(candidates)
+        candidates = sharing.extended(candidates)
+    attempts = [(RIGID_CUT if _is_rigid(problem) else CUT, MOST_FILL), (math.inf, math.inf)]
+    for cut, most_fill in attempts[int(_is_small_world(problem, owners)) :]:
         P = smoothed_prolongator(
-            A, links.graph, links.strongest, diagonal, owners, count, candidates, bases,
-            DAMPING / largest, WEAK, cut, threads,
+            A, links.graph, links.strongest, diagonal, owners, aggregates.count, candidates, bases,
+            DAMPING / largest, WEAK, cut, aggregates.threads,
         )  # fmt: skip
-        R = transposed(P, threads)
-        if (coarse := triple_product(R, A, P, threads, most)) is not None:
+        if transfer := aggregates.galerkin(P, coarse_candidates, mass, most_fill):
             break
-    assert coarse is not None
-    restriction = store(R)
-    del R
-    return Transfer(store(P), restriction, AmgLevel(coarse, coarse_candidates, mass))
+    assert transfer is not None
+    return transfer

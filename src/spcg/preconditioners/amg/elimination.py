@@ -5,16 +5,14 @@ more links than it removes. For such nodes F with no link among them, and the id
 A⁻¹ = diag(1 / A_FF, 0) + P (PᵀAP)⁻¹ Pᵀ. So the level needs no smoother, and A is not stored.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Kernel
-from spcg.preconditioners.amg._blocks import Blocks, transposed
+from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg._elimination import ideal_prolongator, independent_nodes
-from spcg.preconditioners.amg._galerkin import triple_product
-from spcg.preconditioners.amg.coarsening import AmgLevel, Transfer
+from spcg.preconditioners.amg.coarsening import AmgLevel, CoarseNodes, Transfer
+from spcg.preconditioners.amg.sharing import Sharing
 
 LONGEST_ROW = 4  # entries: the diagonal and three links
 LEAST_SHARE = 0.15  # of the nodes; removing fewer does not repay the level's two transfers
@@ -26,29 +24,36 @@ class Unstored(Kernel):
     nbytes = 0
 
 
-def low_degree_nodes(A: Blocks) -> NDArray | None:
+def low_degree_nodes(A: Blocks, sharing: Sharing) -> NDArray | None:
     """A mask of the nodes to eliminate; None if they are too few."""
     if A.height > 1:
         return None
-    lengths, least = np.diff(A.indptr), LEAST_SHARE * A.rows
-    is_linked = lengths > 1  # the smoother solves any other row as well
-    if np.count_nonzero(is_linked & (lengths <= LONGEST_ROW)) < least:
+    lengths, least = np.diff(A.indptr), LEAST_SHARE * sharing.nodes
+    is_linked, is_allowed = lengths > 1, lengths <= LONGEST_ROW  # the smoother solves a lone row
+    if sharing.total(np.count_nonzero(is_linked & is_allowed)) < least:
         return None
-    is_eliminated = independent_nodes(A, LONGEST_ROW)
-    return is_eliminated if np.count_nonzero(is_linked & is_eliminated) >= least else None
+    if sharing.ranks:
+        is_allowed[_outranked(A, sharing.extended(is_allowed), sharing)] = False
+    is_eliminated = independent_nodes(A, is_allowed)
+    count = sharing.total(np.count_nonzero(is_linked & is_eliminated))
+    return is_eliminated if count >= least else None
 
 
-def schur_complement(
-    level: AmgLevel,
-    is_eliminated: NDArray,
-    diagonal: NDArray,
-    store: Callable[[Blocks], Kernel],
-    threads: int,
-) -> Transfer:
-    """The transfers to the other nodes, and their problem."""
-    P, mass = ideal_prolongator(level.A, is_eliminated, diagonal, level.mass)
-    R = transposed(P, threads)
-    coarse = triple_product(R, level.A, P, threads)
-    assert coarse is not None
-    candidates = None if level.candidates is None else level.candidates[~is_eliminated]
-    return Transfer(store(P), store(R), AmgLevel(coarse, candidates, mass))
+def _outranked(A: Blocks, is_allowed: NDArray, sharing: Sharing) -> NDArray:
+    """The nodes that give way, by lot, to an allowed neighbour on another process."""
+    places = np.flatnonzero((A.indices >= A.rows) & is_allowed[A.indices])
+    nodes = np.searchsorted(A.indptr, places, "right") - 1
+    return nodes[sharing.lots(nodes) < sharing.lots(A.indices[places])]
+
+
+def schur_complement(level: AmgLevel, kept: CoarseNodes, diagonal: NDArray) -> Transfer:
+    """The transfers to the nodes that are kept, and their problem."""
+    candidates, sizes = None, np.ones(level.A.columns)
+    if level.candidates is not None:
+        candidates = kept.taken(level.candidates)
+        sizes = level.sharing.extended(abs(level.candidates[:, 0]).max(axis=1))
+        sizes[sizes == 0] = 1
+    P, mass = ideal_prolongator(level.A, kept.owners, kept.count, diagonal, level.mass, sizes)
+    transfer = kept.galerkin(P, candidates, kept.summed(mass))
+    assert transfer is not None
+    return transfer

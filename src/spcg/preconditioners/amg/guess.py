@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Csr
-from spcg.operators.sampling import sample_indices
+from spcg.operators.sampling import entries_of
 from spcg.preconditioners.amg._aggregation import LevelStatistics, aligned_phases
 from spcg.preconditioners.amg._blocks import Blocks
+from spcg.preconditioners.amg.sharing import Sharing
 
 SAMPLED_ROWS = 300
 SAMPLED_ENTRIES = 200  # of a row; a longer one is not sampled
@@ -19,46 +20,72 @@ LEAST_TURNED = 1e-6  # the same for complex links, whose small turns add up alon
 # No row of a Laplacian has a negative sum. Nor, by much, do most rows of a finite element matrix.
 NEGATIVE_SUM, MOST_NEGATIVE_ROWS = -1e-4, 0.05
 SWEEPS, DAMPING = 8, 0.7
+MOST_ROUNDS = 200  # of messages, in each of which an agreement on phases crosses one border
 
 
 class Sample:
     """The entries of some rows of a matrix."""
 
-    def __init__(self, matrix: Csr) -> None:
-        rows = np.unique(sample_indices(SAMPLED_ROWS, matrix.rows))
-        lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
-        self.place, offset = np.nonzero(
-            np.arange(SAMPLED_ENTRIES) < np.where(lengths > SAMPLED_ENTRIES, 0, lengths)[:, None]
-        )
-        self.rows = rows[self.place]
-        at = matrix.indptr[self.rows] + offset
-        self.columns = matrix.indices[at]
+    def __init__(self, matrix: Csr, sharing: Sharing) -> None:
+        rows = np.unique(sharing.sample(SAMPLED_ROWS, matrix.rows))
+        rows = rows[matrix.indptr[rows + 1] - matrix.indptr[rows] <= SAMPLED_ENTRIES]
+        lengths, at = entries_of(matrix.indptr, rows)
+        self.sharing, self.place = sharing, np.arange(len(rows)).repeat(lengths)
+        self.rows, self.columns = rows[self.place], matrix.indices[at]
         self.values = matrix.data[at].astype(np.promote_types(matrix.dtype, np.float64))
 
     def under(self, vector: NDArray | None) -> NDArray:
         """The entries of VᴴAV, where V = diag(vector), over each row's sum of magnitudes."""
         values = self.values
         if vector is not None:
-            values = vector[self.rows].conj() * values * vector[self.columns]
+            values = vector[self.rows].conj() * values * self.sharing.extended(vector)[self.columns]
         sizes = np.bincount(self.place, np.abs(values))[self.place]
         return values / np.where(sizes > 0, sizes, 1)
 
     def opposed(self, vector: NDArray | None) -> float:
         """The share of the links' weight that pushes neighbours apart."""
         links = self.under(vector)[self.rows != self.columns]
-        return (np.abs(links) + links.real).sum() / (2 * np.abs(links).sum() or 1)
+        pushing, size = self.sharing.total([(abs(links) + links.real).sum(), abs(links).sum()])
+        return pushing / (2 * size or 1)
 
     def sums(self, vector: NDArray | None) -> NDArray:
         """The rows' sums, which are zero for a null vector."""
-        return np.bincount(self.place, self.under(vector).real, 1)
+        sums = np.bincount(self.place, self.under(vector).real).astype(float)
+        sums = self.sharing.gathered(sums)
+        return sums if len(sums) else np.zeros(1)
 
 
-def guessed_vector(matrix: Csr, blocks: Blocks, threads: int) -> NDArray | None:
+def _aligned(matrix: Csr, blocks: Blocks, sharing: Sharing) -> NDArray:
+    """Phases under which most links pull.
+
+    Each process aligns its connected pieces. These draw lots, and a piece turns as a whole to agree
+    with its neighbours of the highest lot, which then becomes its own.
+    """
+    phases, pieces = aligned_phases(blocks)
+    if not sharing.ranks:
+        return phases
+    places = np.flatnonzero((matrix.indices >= matrix.rows) & (matrix.data != 0))
+    rows, columns = np.searchsorted(matrix.indptr, places, "right") - 1, matrix.indices[places]
+    lots = sharing.lots(np.arange(matrix.rows))
+    for _ in range(MOST_ROUNDS):
+        theirs, best = sharing.extended(lots[pieces])[columns], lots.copy()
+        np.maximum.at(best, pieces[rows], theirs)
+        if not sharing.total(np.count_nonzero(best > lots)):
+            break
+        pulls = -phases[rows].conj() * matrix.data[places] * sharing.extended(phases)[columns]
+        turns = np.zeros_like(phases)
+        np.add.at(turns, pieces[rows], pulls * (theirs == best[pieces[rows]]))
+        turns[(best == lots) | (turns == 0)] = 1
+        phases, lots = phases * (turns / abs(turns))[pieces], best
+    return phases
+
+
+def guessed_vector(matrix: Csr, blocks: Blocks, sharing: Sharing, threads: int) -> NDArray | None:
     """A column to interpolate instead of constants; None if they do as well. `blocks` is A too."""
-    sample, phases = Sample(matrix), None
+    sample, phases = Sample(matrix, sharing), None
     opposed = sample.opposed(None)
     if opposed > (LEAST_TURNED if matrix.dtype.kind == "c" else MOST_OPPOSED):
-        aligned = aligned_phases(blocks)
+        aligned = _aligned(matrix, blocks, sharing)
         if (remaining := sample.opposed(aligned)) < opposed / 2:
             phases, opposed = aligned, remaining
     if opposed > MOST_OPPOSED:
@@ -76,6 +103,7 @@ def guessed_vector(matrix: Csr, blocks: Blocks, threads: int) -> NDArray | None:
             vector = scaled
         vector = vector.astype(matrix.dtype)
         for _ in range(SWEEPS):
-            vector -= DAMPING * matrix(vector, threads) / diagonal
-        vector = vector.astype(np.promote_types(matrix.dtype, float)) / np.abs(vector).max()
-    return vector[:, None] if np.isfinite(vector).all() else None
+            vector -= DAMPING * matrix(sharing.extended(vector), threads) / diagonal
+        vector = vector.astype(np.promote_types(matrix.dtype, float))
+        vector /= sharing.greatest(np.abs(vector).max(initial=0))
+    return None if sharing.total(np.count_nonzero(~np.isfinite(vector))) else vector[:, None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +12,13 @@ from spcg.factor.supernodal import DOUBLE
 from spcg.operators._nodes import block_rows
 from spcg.operators._symmetric_blocks import as_symmetric_blocks
 from spcg.operators.adapters import as_rows, real_dtype
-from spcg.operators.storage import BLOCK_COSTS, fastest_kernel
+from spcg.operators.storage import block_size, fastest_kernel
 from spcg.preconditioners.amg import coarsening, elimination, high_order
 from spcg.preconditioners.amg._aggregation import LevelStatistics
-from spcg.preconditioners.amg._block_rows import HIGHEST_BLOCK, BlockRows
 from spcg.preconditioners.amg._blocks import Blocks, as_csr
 from spcg.preconditioners.amg._coarsest import Inverse
 from spcg.preconditioners.amg._cycle import Cycle
-from spcg.preconditioners.amg.coarsening import Aggregates, AmgLevel
+from spcg.preconditioners.amg.coarsening import Aggregates, AmgLevel, CoarseNodes, Links
 from spcg.preconditioners.amg.coarsest import Factorised, factorised
 from spcg.preconditioners.amg.coordinates import found_motions
 from spcg.preconditioners.amg.levels import MIN_QUOTIENT_IN_SINGLE, LevelRules, NeedsDouble, Recipe
@@ -93,7 +93,8 @@ class Builder:
     """Builds the hierarchy of a matrix of `dtype`, reusing the `earlier` aggregates that fit.
 
     `finest(dtype, factor)` gives the matrix as a kernel, if there is a quicker way than from its
-    blocks. `depth` is the number of levels that lie above the matrix, if it is a coarse one.
+    blocks. If the matrix is a coarse one, `depth` levels with smoothers lie above it, and it
+    `is_aggregated` if one of those has aggregates. `spcg.mpi` has the subclass for shared levels.
     """
 
     dtype: np.dtype
@@ -101,12 +102,19 @@ class Builder:
     earlier: Sequence[Aggregates] = ()
     finest: Callable[[np.dtype, float], Kernel] | None = None
     depth: int = 0
+    is_aggregated: bool = False
 
     def build(
-        self, A: Blocks, candidates: NDArray | None, mass: NDArray | None = None
+        self,
+        A: Blocks,
+        candidates: NDArray | None,
+        mass: NDArray | None = None,
+        sharing: Sharing | None = None,
     ) -> Hierarchy:
         """Try single precision, and start again in double if a level proves too soft for it."""
         self._motions: list[NDArray | None] = []  # the result of the search, once it is made
+        self._sharing = sharing or Sharing(A.rows)
+        self._dense_size = min(max(SMALLEST_DENSE, 1.5 * A.size ** (1 / 3)), LARGEST_DENSE)
         try:
             return self._attempt(A, candidates, mass, is_single=True)
         except NeedsDouble:
@@ -116,29 +124,24 @@ class Builder:
     def _attempt(
         self, A: Blocks, candidates: NDArray | None, mass: NDArray | None, is_single: bool
     ) -> Hierarchy:
-        self._rules = rules = LevelRules(self.dtype, is_single, self.threads, self.depth)
+        ranks = self._sharing.ranks
+        self._rules = rules = LevelRules(self.dtype, is_single, self.threads, self.depth, ranks)
         self._hierarchy, self._reusable = Hierarchy(), list(self.earlier)
         self._least_quotients: list[float] = []  # of each level's unknowns, over their mass
         self._mean_quotients: list[float] = []
+        self._is_aggregated = self.is_aggregated
         statistics = LevelStatistics(A, self.threads)
         mass = rules.begin(statistics, mass, is_scalar=A.height == 1 and candidates is None)
         self._hierarchy.factor = rules.factor
-        problem: AmgLevel | None = AmgLevel(A, candidates, mass)
-        dense = min(max(SMALLEST_DENSE, 1.5 * A.size ** (1 / 3)), LARGEST_DENSE)
-        first = 0  # the first level with a smoother
+        problem: AmgLevel | None = AmgLevel(A, candidates, mass, self._sharing)
         while problem is not None:
-            if len(problem.mass) <= dense:
-                self._add_inverse(problem)
-                break
-            levels = self._hierarchy.levels[first:]
-            if levels and not rules.recipe(0).is_plain and self._add_factor(problem, levels[0].A):
+            smoothed = [level for level in self._hierarchy.levels if not level.is_eliminated]
+            if self._add_last(problem, smoothed):
                 break
             if self._hierarchy.levels:
                 statistics = LevelStatistics(problem.A, self.threads)
-            if not (levels or self.depth) and (rest := self._add_elimination(problem, statistics)):
-                problem, first = rest, first + 1
-            else:
-                problem = self._add_level(problem, statistics, rules.recipe(len(levels)))
+            rest = None if smoothed or self.depth else self._add_elimination(problem, statistics)
+            problem = rest or self._add_level(problem, statistics, rules.recipe(len(smoothed)))
         self._keep_definite()
         self._hierarchy.lost_modes += rules.lost_modes
         return self._hierarchy
@@ -152,21 +155,44 @@ class Builder:
                 self._rules.require(False)
                 level.visits = 1
 
-    def _store(self, transfer: Blocks) -> Kernel:
-        dtype, sides = self._rules.stored, (transfer.height, transfer.width)
-        if dtype.kind != "c" and min(sides) >= 3 and max(sides) <= HIGHEST_BLOCK:
-            return BlockRows(transfer, dtype, self.threads)
-        return fastest_kernel(as_csr(transfer, dtype, 1.0, self.threads), self.threads)
-
-    def _store_level(self, A: Blocks) -> Kernel:
+    def _stored(self, problem: AmgLevel) -> Kernel:
         """A system's levels take a quarter of the memory as one triangle of blocks."""
-        csr = as_csr(A, self._rules.stored, self._hierarchy.factor, self.threads)
-        side = next((side for side in BLOCK_COSTS if A.height % side == 0), None)
+        csr = as_csr(problem.A, self._rules.stored, self._hierarchy.factor, self.threads)
+        side = block_size(problem.A.height)
         if side is None or self.dtype.kind == "c":
             return fastest_kernel(csr, self.threads)
         slots = np.arange(csr.rows, dtype=np.int32)
         lower = block_rows(csr, slots.reshape(-1, side), slots, csr.dtype, True, self.threads)
         return as_symmetric_blocks(*lower, side, csr.work, self.threads)
+
+    def _kept(self, problem: AmgLevel, is_kept: NDArray) -> CoarseNodes:
+        """Some of the nodes, as those of the next level."""
+        owners = np.cumsum(is_kept, dtype=np.int32) * is_kept - 1
+        count = int(np.count_nonzero(is_kept))
+        return CoarseNodes(problem, owners, count, self._rules.stored, self.threads)
+
+    def _aggregated(self, problem: AmgLevel, links: Links, threshold: float) -> CoarseNodes | None:
+        """Aggregates, as the nodes of the next level; None if the smoother needs no help."""
+        earlier = self._reusable.pop(0) if self._reusable else None
+        found = coarsening.find_aggregates(links, threshold, earlier, self.threads)
+        if found is not earlier:
+            self._reusable.clear()
+        if found.number == 0:
+            return None
+        self._hierarchy.aggregates.append(found)
+        return CoarseNodes(problem, found.owners, found.number, self._rules.stored, self.threads)
+
+    def _scalar_cycle(self, laplacian: Blocks, sharing: Sharing) -> Kernel:
+        """That of another matrix on the same nodes."""
+        return Builder(DOUBLE, self.threads).build(laplacian, None).cycle(DOUBLE)
+
+    def _add_last(self, problem: AmgLevel, smoothed: list[Level]) -> bool:
+        """End the hierarchy with this level, if it costs little to solve exactly."""
+        if len(problem.mass) <= self._dense_size:
+            self._add_inverse(problem)
+            return True
+        is_hard = bool(smoothed) and not self._rules.recipe(0).is_plain
+        return is_hard and self._add_factor(problem, smoothed[0].A)
 
     def _add_inverse(self, problem: AmgLevel) -> None:
         hierarchy, rules, dtype = self._hierarchy, self._rules, self._rules.stored
@@ -189,40 +215,34 @@ class Builder:
     def _add_elimination(self, problem: AmgLevel, statistics: LevelStatistics) -> AmgLevel | None:
         """Eliminate the nodes of low degree, if there are many. Return the problem that is left."""
         A, dtype = problem.A, self._rules.stored
-        if (is_eliminated := elimination.low_degree_nodes(A)) is None:
+        if (is_eliminated := elimination.low_degree_nodes(A, problem.sharing)) is None:
             return None
         diagonal = self._rules.positive(statistics.diagonal, problem.mass)
         weights = (is_eliminated / self._hierarchy.factor / diagonal).astype(real_dtype(dtype))
-        P, R, rest = elimination.schur_complement(
-            problem, is_eliminated, diagonal, self._store, self.threads
-        )
+        kept = self._kept(problem, ~is_eliminated)
+        P, R, rest = elimination.schur_complement(problem, kept, diagonal)
         shape = elimination.Unstored(A.rows, A.rows, dtype, 0)
         self._hierarchy.levels.append(Level(shape, A.size, weights, [1.0], P=P, R=R))
         self._least_quotients.append(1.0)
         self._mean_quotients.append(1.0)
         return rest
 
-    def _rigid_motions(self, A: Blocks) -> NDArray | None:
+    def _rigid_motions(self, problem: AmgLevel) -> NDArray | None:
         """Those of a solid, found from its matrix."""
-
-        def cycle_of(laplacian: Blocks) -> Kernel:
-            return Builder(DOUBLE, self.threads).build(laplacian, None).cycle(DOUBLE)
-
-        if not self._motions:
-            self._motions = [None]
-            if self.dtype.kind != "c":
-                self._motions = [found_motions(A, cycle_of, Sharing(A.rows), self.threads)]
-        return self._motions[0]
+        if not self._motions and self.dtype.kind != "c":
+            cycle_of = partial(self._scalar_cycle, sharing=problem.sharing)
+            self._motions = [found_motions(problem.A, cycle_of, problem.sharing, self.threads)]
+        return self._motions[0] if self._motions else None
 
     def _add_level(
         self, problem: AmgLevel, statistics: LevelStatistics, recipe: Recipe
     ) -> AmgLevel | None:
         """Store a matrix with its smoother and transfers. Return the next problem, if any."""
-        hierarchy, dtype, threads = self._hierarchy, self._rules.stored, self.threads
+        hierarchy, dtype = self._hierarchy, self._rules.stored
         if self.finest and not hierarchy.levels:
             A = self.finest(dtype, hierarchy.factor)
         else:
-            A = self._store_level(problem.A)
+            A = self._stored(problem)
         weights, steps, diagonal, largest = self._rules.smoother(
             A, statistics, problem.mass, recipe
         )
@@ -233,30 +253,24 @@ class Builder:
         self._mean_quotients.append(float(quotients.mean()))
         may_be_high_order = len(hierarchy.levels) + self.depth == 1 and problem.candidates is None
         may_be_high_order &= not recipe.is_plain
-        vertices = high_order.find_vertices(problem.A) if may_be_high_order else None
-        if vertices is not None:
+        mask = high_order.find_vertices(problem.A, problem.sharing) if may_be_high_order else None
+        if mask is not None:
             level.transfer = "vertices"
-            level.P, level.R, coarse = high_order.injection(problem, vertices, self._store, threads)
+            level.P, level.R, coarse = high_order.injection(problem, self._kept(problem, mask))
             return coarse
         level.transfer = "plain aggregates" if recipe.is_plain else "smoothed aggregates"
-        if problem.candidates is None and not (hierarchy.aggregates or self.depth):
-            problem = problem._replace(candidates=self._rigid_motions(problem.A))
+        if problem.candidates is None and not self._is_aggregated:
+            problem = problem._replace(candidates=self._rigid_motions(problem))
             level.transfer += " with rotations" * (problem.candidates is not None)
-        links = coarsening.find_links(problem, statistics, diagonal, threads)
-        earlier = self._reusable.pop(0) if self._reusable else None
+        links = coarsening.find_links(problem, statistics, diagonal, self.threads)
         threshold = coarsening.strength_threshold(problem, recipe.threshold)
-        aggregates = coarsening.find_aggregates(links, threshold, earlier, threads)
-        if aggregates is not earlier:
-            self._reusable.clear()
-        if aggregates.number == 0:
+        if (aggregates := self._aggregated(problem, links, threshold)) is None:
             return None
-        hierarchy.aggregates.append(aggregates)
+        self._is_aggregated = True
         if recipe.is_plain:
-            transfer = coarsening.plain_transfer(problem, aggregates, dtype, threads)
+            transfer = aggregates.plain()
         else:
-            transfer = coarsening.smoothed_transfer(
-                problem, links, aggregates, diagonal, largest, self._store, threads
-            )
+            transfer = coarsening.smoothed_transfer(aggregates, links, diagonal, largest)
         level.P, level.R, level.boost = transfer.P, transfer.R, recipe.boost
         if 2 * recipe.visits * transfer.coarse.A.size <= problem.A.size:
             level.visits = recipe.visits

@@ -17,6 +17,7 @@ TINY = 1e-300
 # Single precision errs by ε√κ in energy, so it needs Rayleigh quotients vᵀAv / vᵀDv above this.
 MIN_QUOTIENT_IN_SINGLE = 1e-10
 MAX_CONTRAST_IN_SINGLE = 1e24  # of the diagonal, so that the exponents leave room for the vectors
+MAX_SHARED_CONTRAST = 1e12  # the same over MPI, where the cycle does not rescale its residual
 
 
 class Recipe(NamedTuple):
@@ -71,13 +72,7 @@ class LevelRules:
         if self.is_single and self._greatest(not is_safe_in_single):
             raise NeedsDouble
 
-    def begin(
-        self,
-        statistics: LevelStatistics,
-        mass: NDArray | None,
-        is_scalar: bool,
-        max_contrast: float = MAX_CONTRAST_IN_SINGLE,
-    ) -> NDArray:
+    def begin(self, statistics: LevelStatistics, mass: NDArray | None, is_scalar: bool) -> NDArray:
         """From the first level, choose the recipes and the factor. Return its positive mass."""
         mass = statistics.diagonal if mass is None else mass
         nondominant, rows = self._total([statistics.nondominant, len(mass)])
@@ -89,13 +84,15 @@ class LevelRules:
             most = self._ends(mass)[1]
             mass[mass <= TINY] = most if most > TINY else 1
             least, most = self._ends(mass)
+        max_contrast = MAX_SHARED_CONTRAST if self._ranks else MAX_CONTRAST_IN_SINGLE
         self.require(most / max_contrast <= least)
         self.factor = 1 / power_of_two(math.sqrt(least) * math.sqrt(most))
         return mass
 
     def recipe(self, level: int) -> Recipe:
-        """That of a level, counted from the first."""
-        return self._recipes[min(self._depth + level, len(self._recipes) - 1)]
+        """That of a level, counted from the first. A second visit would double the messages."""
+        recipe = self._recipes[min(self._depth + level, len(self._recipes) - 1)]
+        return recipe._replace(visits=1) if self._ranks else recipe
 
     def positive(self, diagonal: NDArray, mass: NDArray) -> NDArray:
         """A level's diagonal, with the mass standing in where an unknown has no energy."""

@@ -23,6 +23,7 @@ from spcg.preconditioners.amg._blocks import Blocks, as_csr, scaled_as
 from spcg.preconditioners.amg.coarsest import Factorised
 from spcg.preconditioners.amg.guess import guessed_vector
 from spcg.preconditioners.amg.hierarchy import Builder, Hierarchy
+from spcg.preconditioners.amg.sharing import Sharing
 from spcg.preconditioners.base import Preconditioner
 
 
@@ -144,7 +145,7 @@ class AMG(Preconditioner):
                 vectors = None if vectors is None else vectors[ordering.order]
             blocks = as_blocks(matrix, self._unknowns, threads)
             if vectors is None and self._unknowns == 1:
-                vectors = guessed_vector(matrix, blocks, threads)
+                vectors = guessed_vector(matrix, blocks, Sharing(blocks.rows), threads)
                 if vectors is not None and np.allclose(abs(vectors), 1):
                     self._signs = vectors[ordering.position if ordering else slice(None), 0]
             finest = partial(_finest_kernel, operator, matrix, ordering)
