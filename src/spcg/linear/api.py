@@ -111,7 +111,7 @@ def solve(
     """
     started = time.perf_counter()
     operator = as_operator(A, threads=threads)
-    b, x0, tolerances = _check_problem(operator, b, x0, rtol, atol, etol, maxiter, callback)
+    b, x0, tolerances = _check_problem(operator, b, x0, (rtol, atol, etol, maxiter), callback)
     request = Request(M, solves=max(b.shape[1], 1) if b.ndim == 2 else 1, are_columns=True)
     system = System(operator, request, check_nullspace(nullspace, len(b)))
     system.setup(b.dtype)
@@ -194,7 +194,7 @@ class Solver:
         """
         started, system = time.perf_counter(), self._system
         b, x0, tolerances = _check_problem(
-            system.operator, b, x0, rtol, atol, etol, maxiter, callback
+            system.operator, b, x0, (rtol, atol, etol, maxiter), callback
         )
         outcome = self._recycler.solve(system, b, x0, tolerances, callback)
         return conclude(outcome, tolerances, self._setup_seconds, time.perf_counter() - started)
@@ -284,18 +284,11 @@ def _copied(operator: Operator) -> Operator:
 
 
 def _check_problem(
-    operator: Operator,
-    b: Any,
-    x0: Any,
-    rtol: Any,
-    atol: Any,
-    etol: Any,
-    maxiter: Any,
-    callback: Any,
+    operator: Operator, b: Any, x0: Any, tolerances: tuple[Any, Any, Any, Any], callback: Any
 ) -> tuple[NDArray, NDArray | None, Tolerances]:
     """Checked b and x0, in the precision of A and b together, and the tolerances."""
     size = operator.shape[0]
     b = check_vector(b, size, "b", several=True)
     b = b.astype(np.promote_types(operator.dtype, b.dtype), copy=False)
     check_callback(callback)
-    return b, check_start(x0, b), check_tolerances(rtol, atol, etol, maxiter, b.dtype, size)
+    return b, check_start(x0, b), check_tolerances(*tolerances, b.dtype, size)

@@ -31,7 +31,7 @@ BUILDERS: Builders = {
 }
 # How a run ends if rounding has spoilt the preconditioner.
 BREAKDOWNS = (Status.BAD_PRECONDITIONER, Status.NON_FINITE)
-SCALING_SAMPLES = 12  # products from which a matrix-free A's row norms serve as its diagonal
+SCALING_SAMPLES = 12  # random products that estimate a matrix-free A's row norms; empirical
 
 
 class Request(NamedTuple):

@@ -53,7 +53,10 @@ def solve_column(
         earlier=earlier, projection=setup.projection(system),
     )  # fmt: skip
     try:
-        outcome = _stopped(setup, iteration) if is_stopped else _solve(setup, iteration, tolerances)
+        if is_stopped:
+            outcome = _stopped(setup, iteration)
+        else:
+            outcome = _finish(setup, iteration, tolerances)
     except StopIteration:
         outcome = _stopped(setup, iteration)
     except KeyboardInterrupt as interrupt:
@@ -87,8 +90,8 @@ def iterate(setup: Setup, iteration: Iteration, tolerances: Tolerances) -> Verdi
     return Verdict(Status.MAX_ITERATIONS)  # the facts have changed, so `solve_column` begins again
 
 
-def _solve(setup: Setup, iteration: Iteration, tolerances: Tolerances) -> Outcome:
-    """By CG; and by the fallback, if A is not definite."""
+def _finish(setup: Setup, iteration: Iteration, tolerances: Tolerances) -> Outcome:
+    """Take the iteration to its end: by CG, and by the fallback if A is not definite."""
     defect = setup.facts.defect
     if defect and iteration.residual > min(iteration.system.tolerance, tolerances.default_rtol):
         outcome = Outcome.of(iteration, defect.status)

@@ -67,7 +67,7 @@ class Spectrum(NamedTuple):
         for record in records:
             if extremes := extreme_ritz_values(record, skipped):
                 least, greatest = min(least, extremes[0]), max(greatest, extremes[1])
-        return self._replace(least=least, greatest=greatest)
+        return Spectrum(least, greatest, *self[2:])
 
 
 def dominant_spectrum(facts: Facts) -> Spectrum:

@@ -22,7 +22,7 @@ from spcg.operators.operator import Operator
 from spcg.operators.probes import EPSILON
 from spcg.preconditioners.base import Preconditioner
 
-EXPECTED_SOLVES = 10  # that a Solver's set-up serves
+EXPECTED_SOLVES = 10  # that a Solver's set-up is assumed to serve
 
 OperatorT = TypeVar("OperatorT", bound=Operator)
 
