@@ -95,7 +95,7 @@ def test_a_killed_rank_ends_the_job_and_leaves_the_old_output(place, tmp_path):
 
 def test_an_unforeseen_exception_on_one_rank_ends_the_job_with_its_message():
     action = "raise MemoryError('no room for the aggregates')"
-    job = launching.run(2, *sabotaged("spcg.mpi.amg.coarsening", "aggregates", action), "-M", "amg")
+    job = launching.run(2, *sabotaged("spcg.mpi.amg.hierarchy", "aggregates", action), "-M", "amg")
     assert job.returncode != 0
     assert "Rank 1 failed" in job.stderr
     assert "no room for the aggregates" in job.stderr

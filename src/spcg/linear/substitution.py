@@ -39,8 +39,8 @@ def substitute_vector(setup: Setup, system: LinearSystem, tolerances: Tolerances
     is_met = residual <= system.tolerance and error <= ERROR_MARGIN * tolerances.acceptable_error(0)
     status = Status.CONVERGED if is_met else Status.MAX_ITERATIONS
     history, estimate = np.array([1, residual]), Estimate(error, EPSILON["d"], EXACT)
-    outcome = Outcome(x, status, 1, residual, history, system.tolerance, M.name, estimate)
-    return outcome.noting(setup.selection.started(M.name))
+    figures = 1, residual, history, system.tolerance, M.name, estimate
+    return Outcome(x, status, *figures, events=(setup.selection.started(M.name),))
 
 
 def error_of(x: NDArray, system: LinearSystem, inverse: Kernel) -> float:
