@@ -8,7 +8,7 @@ import numpy as np
 
 from libc.math cimport isfinite, sqrt
 
-from spcg._kernels cimport PQ, RR, RZ, ZQ, Diagonal
+from spcg._kernels cimport PQ, RR, RZ, ZQ, Diagonal, Step
 
 
 cdef class Recurrence:
@@ -88,12 +88,12 @@ cdef class Recurrence:
     def aim(self, target):
         """Run until ‖r‖ ≤ target, a number or one for each column.
 
-        A single vector that has reached an earlier target goes on where it left off.
+        A column that reached an earlier target in the latest step goes on where it left off.
         """
         cdef int column
         for column in range(self.space.width):
             self.target[column] = target if isinstance(target, float) else target[column]
-            if self.halt[column] == REACHED and self.space.width == 1:
+            if self.halt[column] == REACHED and self.taken[column] == self.steps:
                 self.halt[column] = RUNNING
             if self.halt[column] == RUNNING and sqrt(self.sums[RR][column]) <= self.target[column]:
                 self.halt[column] = REACHED
@@ -169,12 +169,17 @@ cdef class ConjugateGradient(Recurrence):
         return 1
 
     cdef int descend(self) except -1 nogil:
+        cdef Step preconditioned = self.vectors
+        cdef int column
         self.space.on_all_tiles(self.space.simd.descend, &self.vectors)
         if self.vectors.z == self.vectors.r:
             return self.space.collect(RR, RZ, self.sums)
-        self.M.apply(self.vectors.r, self.vectors.z, self.space.span, self.space.threads)
-        self.space.on_all_tiles(self.space.simd.align, &self.vectors)
-        return self.space.collect(RR, ZQ, self.sums)
+        preconditioned.p, preconditioned.q = self.vectors.r, self.vectors.z
+        self.M.apply_and_dot(self.space, &preconditioned)  # rᵀz arrives in the place of pᵀq
+        self.space.collect(PQ, RR, self.sums)
+        for column in range(self.space.width):
+            self.sums[RZ][column] = self.sums[PQ][column]
+        return 0
 
     cdef double conjugating_weight(self, int column) noexcept nogil:
         return self.sums[RZ][column] / self.rho[column]
@@ -187,11 +192,13 @@ cdef class FlexibleConjugateGradient(ConjugateGradient):
     """
 
     cdef int descend(self) except -1 nogil:
-        ConjugateGradient.descend(self)
-        if self.vectors.z == self.vectors.r:  # a diagonal M was folded in, so zᵀq is still missing
+        self.space.on_all_tiles(self.space.simd.descend, &self.vectors)
+        if self.vectors.z == self.vectors.r:  # a diagonal M is folded in
             self.space.on_all_tiles(self.space.simd.look_ahead, &self.vectors)
-            self.space.collect(ZQ, ZQ, self.sums)
-        return 0
+        else:
+            self.M.apply(self.vectors.r, self.vectors.z, self.space.span, self.space.threads)
+            self.space.on_all_tiles(self.space.simd.align, &self.vectors)
+        return self.space.collect(RR, ZQ, self.sums)
 
     cdef double conjugating_weight(self, int column) noexcept nogil:
         return -self.sums[ZQ][column] / self.sums[PQ][column]

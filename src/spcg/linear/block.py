@@ -10,15 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg.krylov._recurrence import Halt, Record
+from spcg.krylov._ritz import error_per_direction
 from spcg.krylov.iteration import InitialState
 from spcg.krylov.run import KrylovRun
 from spcg.krylov.status import Status, monitor, progress
 from spcg.linear.error import Estimate, Rounding, extrapolate, weighted_norms
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
-from spcg.linear.spectrum import Spectrum
+from spcg.linear.spectrum import Spectrum, dominant_spectrum
 from spcg.linear.tolerances import ERROR_MARGIN, Tolerances
+from spcg.operators._adapters import scaled_columns
 from spcg.operators._dia import Dia
+from spcg.operators.checks import contiguous
 from spcg.operators.probes import EPSILON
 from spcg.operators.storage import REPAYS_DIAGONALS
 
@@ -62,7 +65,7 @@ class Block:
         operator, nullspace = setup.facts.operator, setup.facts.nullspace
         self.space = space = operator.space(b.dtype, 1 << (len(columns) - 1).bit_length())
         self.b, self.start = self._gathered(b), None if x0 is None else self._gathered(x0)
-        r = self.b.copy() if self.start is None else operator.residual(space, self.b, self.start)
+        r = space.scaled(1, self.b) if x0 is None else operator.residual(space, self.b, self.start)
         if nullspace is not None:
             project = nullspace.projector(operator.space(b.dtype))
             for at in range(len(columns)):
@@ -72,15 +75,17 @@ class Block:
         self.is_active = np.all([(1 / limit < v) & (v < limit) for v in (self.sizes, norms)], 0)
         self.sizes[~self.is_active] = norms[~self.is_active] = 1
         self.first_residuals, self.units = norms / self.sizes, 2.0 ** np.floor(np.log2(norms))
-        r *= (self.is_active / self.units).astype(r.real.dtype)
+        scaled_columns(space, self.is_active / self.units, r, r)
 
         rtol = math.inf if tolerances.rtol is None else tolerances.rtol
         self.residual_tolerances = np.maximum(rtol, tolerances.atol / self.sizes)
         wanted = np.minimum(self.residual_tolerances, tolerances.etol or math.inf)
         # Near the rounding floor the updated residual needs the checks that single columns get.
-        deepest = EPSILON[b.dtype.char] ** (0.5 if nullspace else 0.8)
-        self.targets = np.maximum(wanted * self.sizes / self.units, deepest)
+        self._deepest = EPSILON[b.dtype.char] ** (0.5 if nullspace else 0.8)
+        self.targets = np.maximum(wanted * self.sizes / self.units, self._deepest)
         M = setup.selection.preconditioning
+        if M.name != "cholesky":  # which takes too few steps to repay a renumbering
+            operator.storage(math.inf, space.span)
         self.run = KrylovRun(operator, M, space, None, r, 1.0, definite=True)
         self.run.recurrence.aim(self.targets)
         self.running = list(range(len(columns)))
@@ -94,7 +99,7 @@ class Block:
         if cg.steps < limit and self.running:
             cg.run(1)
             if (observe := monitor.get()) or progress.get():
-                residual = max(cg.norm(at) * self.units[at] / self.sizes[at] for at in self.running)
+                residual = max(map(self._residual, self.running))
                 if observe:
                     observe(cg.steps, residual, self.run.preconditioning.name)
                 if report := progress.get():
@@ -113,11 +118,12 @@ class Block:
 
     def iterates(self) -> NDArray:
         """Its current x, padded to the width of its space."""
-        run = self.run
-        with np.errstate(all="ignore"):
-            x = run.in_users_order(run.recurrence.x) * (self.units / run.operator.scale)
-            x = x.astype(self.b.dtype, copy=False)
-            return x if self.start is None else np.add(x, self.start, out=x)
+        run, space = self.run, self.space
+        x = run.in_users_order(run.recurrence.x)
+        x = scaled_columns(space, self.units, x, space.empty() if x is run.recurrence.x else x)
+        if run.operator.scale != 1:
+            space.scaled(1 / run.operator.scale, x, x)
+        return x if self.start is None else space.combine(1, self.start, 1, x, x)
 
     def state(self, at: int) -> InitialState | None:
         """A column's run; None if it took no part or went wrong, and is to be done afresh."""
@@ -128,6 +134,12 @@ class Block:
             halt == Halt.RUNNING and history[-1] <= MAX_RISE * history.min()
         )
         return InitialState(history, record) if is_sound and self.is_active[at] else None
+
+    def evidence(self) -> Spectrum:
+        """What is known so far of the low end of the spectrum of MA."""
+        if self.setup.facts.is_dominant:
+            return dominant_spectrum(self.setup.facts)
+        return self.setup.known_spectrum(self.run.preconditioning, self.b.dtype, with_gain=True)
 
     def outcomes(self, x: NDArray, known: Spectrum) -> dict[int, Outcome]:
         """Those of the columns whose residual and extrapolated error need no more work."""
@@ -168,6 +180,9 @@ class Block:
         return found
 
     def _gathered(self, columns: NDArray) -> NDArray:
+        """Its own columns, to be only read."""
+        if columns.shape[1] == self.space.width == len(self.columns):
+            return contiguous(columns, columns.dtype)
         block = self.space.empty(len(self.columns) < self.space.width)
         block[:, : len(self.columns)] = columns[:, self.columns.start : self.columns.stop]
         return block
@@ -181,7 +196,27 @@ class Block:
         if halted := [at for at in self.running if cg.halted(at) != Halt.RUNNING]:
             self._directions[halted] = self._norms(cg.p)[halted]
             self._next_rhos[halted] = [cg.next_rho(at) for at in halted]
-            self.running = [at for at in self.running if at not in halted]
+            self._aim_at_error([at for at in halted if cg.halted(at) == Halt.REACHED])
+            self.running = [at for at in self.running if cg.halted(at) == Halt.RUNNING]
+
+    def _aim_at_error(self, reached: list[int]) -> None:
+        """Lower the targets of those columns whose error is still too large, and let them go on."""
+        cg, known, tolerances = self.run.recurrence, self.evidence(), self.tolerances
+        if not (cg.steps and known.is_complete) or known.is_singular:
+            return
+        lengths = self._norms(cg.x)
+        if self.start is not None:
+            lengths += self._norms(self.start) * (abs(self.run.operator.scale) / self.units)
+        for at in reached:
+            factor = error_per_direction(cg.record(at), self._next_rhos[at], known.least, False)
+            error, residual = factor * self._directions[at] / lengths[at], self._residual(at)
+            if tolerances.acceptable_error(residual) < error < math.inf:
+                target = cg.norm(at) * tolerances.target_error(residual) / error
+                self.targets[at] = min(max(target, self._deepest), self.targets[at])
+        cg.aim(self.targets)
+
+    def _residual(self, at: int) -> float:
+        return self.run.recurrence.norm(at) * self.units[at] / self.sizes[at]
 
     def _has_stalled(self, at: int) -> bool:
         norms = self.run.recurrence.record(at)[:, Record.NORM]

@@ -16,7 +16,7 @@ from spcg.linear.error import Estimate
 from spcg.linear.outcome import Outcome
 from spcg.linear.setup import Setup
 from spcg.linear.solve import solve_column
-from spcg.linear.spectrum import Spectrum, dominant_spectrum
+from spcg.linear.spectrum import Spectrum
 from spcg.linear.substitution import substituted
 from spcg.linear.tolerances import Tolerances
 
@@ -102,7 +102,10 @@ class Columns:
 
     def _write(self, block: Block) -> NDArray:
         x, columns = block.iterates(), block.columns
-        self.x[:, columns.start : columns.stop] = x[:, : len(columns)]
+        if x.shape == self.x.shape and len(columns) == x.shape[1]:
+            self.x = x
+        else:
+            self.x[:, columns.start : columns.stop] = x[:, : len(columns)]
         return x
 
     def _judge(self, columns: range, block: Block | None) -> None:
@@ -110,19 +113,13 @@ class Columns:
         x = None if block is None else self._write(block)
         for at, column in enumerate(columns):
             # The first column that is finished singly supplies the evidence for the rest.
-            if block and x is not None and (known := self._evidence(block)).is_complete:
+            if block and x is not None and (known := block.evidence()).is_complete:
                 self.outcomes, x = block.outcomes(x, known) | self.outcomes, None
             if column not in self.outcomes:
                 state = None if block is None else block.state(at)
                 if block is not None and state is None:
                     self.x[:, column] = 0 if self.x0 is None else self.x0[:, column]
                 self._finish(column, state)
-
-    def _evidence(self, block: Block) -> Spectrum:
-        M, facts = block.run.preconditioning, self.setup.facts
-        if facts.is_dominant:
-            return dominant_spectrum(facts)
-        return self.setup.known_spectrum(M, self.b.dtype, with_gain=True)
 
     def _finish(self, column: int, earlier: InitialState | None) -> None:
         def report(iterate: NDArray) -> None:

@@ -3,7 +3,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike, NDArray
 
-from spcg._kernels import Kernel
+from spcg._kernels import Kernel, Space
 
 class Callback(Kernel):
     scale: float
@@ -26,4 +26,5 @@ class Adapted(Kernel):
         outward: NDArray | None,
     ) -> None: ...
 
+def scaled_columns(space: Space, factors: NDArray, block: NDArray, out: NDArray) -> NDArray: ...
 def take_rows(vector: NDArray, rows: NDArray, out: NDArray, threads: int) -> NDArray: ...

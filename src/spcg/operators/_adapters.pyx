@@ -6,7 +6,7 @@ from cpython.buffer cimport PyBUF_WRITE
 from cpython.memoryview cimport PyMemoryView_FromMemory
 from libc.stdint cimport int32_t
 
-from spcg._kernels cimport Kernel, address, real_t
+from spcg._kernels cimport Kernel, Space, Step, address, prefetch, real_t
 from spcg._team cimport run_team, share_start
 
 from spcg._kernels import aligned
@@ -14,6 +14,9 @@ from spcg._kernels import aligned
 ctypedef fused other_t:
     float
     double
+
+cdef enum:
+    LOOK_AHEAD = 16  # rows
 
 
 cdef class Callback(Kernel):
@@ -85,6 +88,9 @@ cdef void copy_rows(
             target[row * stride] = <other_t>source[origin * source_stride]
     else:
         for row in range(first, last):
+            if origins and row + LOOK_AHEAD < last:
+                for part in range(0, count, 8):
+                    prefetch(source + origins[row + LOOK_AHEAD] * source_stride + part)
             origin = origins[row] if origins else row
             for part in range(count):
                 target[row * stride + part] = <other_t>source[origin * source_stride + part]
@@ -116,6 +122,20 @@ def take_rows(vector, const int32_t[::1] rows, out, int threads):
     )
     with nogil:
         run_team(copy_share, &job, threads)
+    return out
+
+
+def scaled_columns(Space space, const double[::1] factors, block, out):
+    """Each column of a block times its factor, into `out`, which may be the block."""
+    cdef Step step
+    if len(factors) != space.width:
+        raise TypeError("A block needs one factor for each column.")
+    space.prepare(&step)
+    space.spread(&factors[0], step.alpha)
+    step.p = step.q = space.pointer(block)
+    step.x = space.pointer(out)
+    with nogil:
+        space.on_all_tiles(space.simd.combine, &step)
     return out
 
 

@@ -218,7 +218,7 @@ class SparseOperator(Operator):
 
     def storage(self, products: float = math.inf, span: int = 1) -> Action:
         if span > (2 if self.dtype.kind == "c" else 1):
-            return Action(self.csr)  # a block fills the vector registers by itself
+            return self._tuner.for_blocks(products)
         return self._tuner.storage(products)
 
     def residual(self, space: Space, b: NDArray, x: NDArray) -> NDArray:

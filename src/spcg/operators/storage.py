@@ -10,7 +10,7 @@ from spcg._kernels import Csr, Kernel, Space
 from spcg.operators._column_blocked import as_column_blocked
 from spcg.operators._dia import as_dia
 from spcg.operators._nodes import block_rows
-from spcg.operators._ordering import Ordering, breadth_first, is_scattered
+from spcg.operators._ordering import Ordering, breadth_first, is_scattered, renumbered
 from spcg.operators._row_statistics import RowStatistics
 from spcg.operators._sliced_ell import as_sliced_ell
 from spcg.operators._symmetric_blocks import as_symmetric_blocks
@@ -32,7 +32,8 @@ SAMPLED_NODES = 32
 # The search for nodes takes a few milliseconds. It is not made for a storage of fewer entries,
 # or of fewer a row than a plane solid has.
 LEAST_NODAL_ENTRIES, LEAST_NODAL_ROW = 200_000, 10
-# One triangle stands for both if that changes no row of the equilibrated product by so many ε.
+# One triangle stands for both if that changes no row of the equilibrated product by so many ε,
+# times the root of the row's length, with which the rounding of the product itself grows.
 SYMMETRY_ROUNDINGS = 32
 
 
@@ -63,6 +64,7 @@ class Tuner:
         self.matrix, self.threads = matrix, threads
         self.current = Action(matrix)
         self.is_settled = False
+        self._in_order: Action | None = None
         self._tried_diagonals = False
         self._lock = threading.Lock()  # solves on several threads convert only once
 
@@ -92,7 +94,8 @@ class Tuner:
         np.divide(x, roots, out=x, where=roots > 0)
         with np.errstate(all="ignore"):
             gaps = abs(adapt(action, x.dtype, 1, None)(x, threads) - matrix(x, threads))
-        return bool((gaps <= SYMMETRY_ROUNDINGS * np.finfo(x.dtype).eps * roots).all())
+        sizes = roots * np.sqrt(np.diff(matrix.indptr), dtype=roots.dtype)
+        return bool((gaps <= SYMMETRY_ROUNDINGS * np.finfo(x.dtype).eps * sizes).all())
 
     @cached_property
     def ordering(self) -> Ordering | None:
@@ -110,6 +113,17 @@ class Tuner:
             return self.current
         with self._lock:
             return self.current if self.is_settled else self._convert(products)
+
+    def for_blocks(self, products: float) -> Action:
+        """Compressed rows, since a block fills the vector registers by itself.
+
+        If so many products repay it, they are in the order that a preconditioner shares.
+        """
+        with self._lock:
+            may_renumber = products >= REPAYS_REORDERING and not self._in_order
+            if may_renumber and (ordering := self.current.ordering or self.ordering):
+                self._in_order = Action(renumbered(self.matrix, ordering, self.threads), ordering)
+        return self._in_order or Action(self.matrix)
 
     def _convert(self, products: float) -> Action:
         if products >= REPAYS_DIAGONALS and not self._tried_diagonals:

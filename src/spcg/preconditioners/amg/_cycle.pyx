@@ -7,9 +7,11 @@ import numpy as np
 
 from libc.float cimport DBL_MAX
 from libc.math cimport ilogb, ldexp
+from libc.string cimport memcpy
 
 from spcg._kernels cimport (
-    LANES, SLOTS, TILE, Kernel, Matrix, Step, address, simd_for, real_t, tile_count, tile_end,
+    LANES, SLOTS, TILE, Kernel, Matrix, Space, Step, address, simd_for, real_t, tile_count,
+    tile_end,
 )
 from spcg._team cimport run_team, share_start, team_size
 
@@ -32,19 +34,28 @@ cdef enum Finish:  # what becomes of the product q
     RESTRICT  # b = q;  out = step·w·q
     CORRECT   # out += step·q
 
+ctypedef struct Weights:  # w, the reciprocal diagonal
+    const void* first
+    bint repeats  # if so, it is one tile long
+    int parts     # its reals in a row
+
+ctypedef struct Ending:  # the last pass writes unit·out to `answer`, in the caller's precision
+    void* answer
+    int real_size
+    double unit
+    void* space  # with `step`, if the answer's dot with the residual is wanted
+    const Step* step
+
 ctypedef struct Pass:
     Finish finish
     void* matrix
     int span
     const void* x
-    const void* w
-    bint w_repeats  # if so, it is one tile long
+    Weights w
     void* b
     void* out
     double step
-    void* answer  # if not NULL, where `out` goes instead, in the caller's precision
-    int answer_size
-    double unit
+    const Ending* ending
 
 
 cdef inline void rescale(
@@ -55,61 +66,78 @@ cdef inline void rescale(
         target[i] = <real_t>(factor * source[i])
 
 
-cdef void finish_tile(
-    const Pass* job, real_t* q, Py_ssize_t first, Py_ssize_t count
+cdef inline void weigh(
+    const Weights* weights, real_t step, Py_ssize_t tile, Py_ssize_t rows, int span,
+    const real_t* b, const real_t* q, const real_t* x, real_t* out,
 ) noexcept nogil:
-    cdef const real_t* x = <real_t*>job.x + first
-    cdef const real_t* w = <real_t*>job.w + (0 if job.w_repeats else first)
+    """out = x + step·w·(b − q) in one tile, or step·w·b if there are no x and q."""
+    cdef const real_t* w = <real_t*>weights.first
+    cdef Py_ssize_t i, row
+    cdef real_t weight
+    w += 0 if weights.repeats else tile * TILE * weights.parts
+    if span == weights.parts:
+        for i in range(rows * span):
+            out[i] = x[i] + step * w[i] * (b[i] - q[i]) if x else step * w[i] * b[i]
+        return
+    for row in range(rows):
+        weight = step * w[row * weights.parts]
+        for i in range(row * span, (row + 1) * span):
+            out[i] = x[i] + weight * (b[i] - q[i]) if x else weight * b[i]
+
+
+cdef void finish_tile(const Pass* job, real_t* q, Py_ssize_t tile) noexcept nogil:
+    cdef Py_ssize_t rows = tile_end(tile, (<Kernel>job.matrix).rows) - tile * TILE
+    cdef Py_ssize_t i, first = job.span * tile * TILE, count = job.span * rows
+    cdef const Ending* ending = job.ending
     cdef real_t* b = <real_t*>job.b + first
-    cdef real_t* out = q if job.answer else <real_t*>job.out + first
+    cdef real_t* out = q if ending else <real_t*>job.out + first
     cdef real_t step = <real_t>job.step
-    cdef Py_ssize_t i
     if job.finish == RELAX:
-        for i in range(count):
-            out[i] = x[i] + step * w[i] * (b[i] - q[i])
+        weigh(&job.w, step, tile, rows, job.span, b, q, <real_t*>job.x + first, out)
     elif job.finish == RESIDUAL:
         for i in range(count):
             out[i] = b[i] - q[i]
     elif job.finish == RESTRICT:
-        for i in range(count):
-            b[i], out[i] = q[i], step * w[i] * q[i]
+        memcpy(b, q, count * sizeof(real_t))
+        weigh(&job.w, step, tile, rows, job.span, q, <real_t*>NULL, <real_t*>NULL, out)
     else:
         for i in range(count):
             out[i] = (<real_t*>job.out)[first + i] + step * q[i]
-    if job.answer and job.answer_size == sizeof(float):
-        rescale(q, <float*>job.answer + first, job.unit, count)
-    elif job.answer:
-        rescale(q, <double*>job.answer + first, job.unit, count)
+    if not ending:
+        return
+    if ending.real_size == sizeof(float):
+        rescale(q, <float*>ending.answer + first, ending.unit, count)
+    else:
+        rescale(q, <double*>ending.answer + first, ending.unit, count)
+    if ending.space:
+        (<Space>ending.space).on_tile((<Space>ending.space).simd.dot, ending.step, tile)
 
 
 cdef void pass_share(void* argument, int member, int members) noexcept nogil:
     cdef const Pass* job = <Pass*>argument
     cdef double memory[LANES * TILE + 8]
     cdef void* q = <void*>((<size_t>memory + 63) // 64 * 64)
-    cdef Py_ssize_t tile, first, count
+    cdef Py_ssize_t tile
     for tile in range(
         (<Matrix>job.matrix).first_tile(member, members),
         (<Matrix>job.matrix).first_tile(member + 1, members),
     ):
         (<Matrix>job.matrix).multiply_tile(tile, job.x, q, job.span)
-        first = job.span * tile * TILE
-        count = job.span * tile_end(tile, (<Matrix>job.matrix).rows) - first
         if (<Matrix>job.matrix).real_size == sizeof(float):
-            finish_tile(job, <float*>q, first, count)
+            finish_tile(job, <float*>q, tile)
         else:
-            finish_tile(job, <double*>q, first, count)
+            finish_tile(job, <double*>q, tile)
 
 
 cdef void finish_share(void* argument, int member, int members) noexcept nogil:
     """For a storage that has no tiles, whose whole product is already in `out`."""
     cdef const Pass* job = <Pass*>argument
-    cdef Py_ssize_t tile, first, count, rows = (<Kernel>job.matrix).rows, tiles = tile_count(rows)
+    cdef Py_ssize_t tile, tiles = tile_count((<Kernel>job.matrix).rows)
     for tile in range(share_start(tiles, member, members), share_start(tiles, member + 1, members)):
-        first, count = tile * TILE, tile_end(tile, rows) - tile * TILE
         if (<Kernel>job.matrix).real_size == sizeof(float):
-            finish_tile(job, <float*>job.out + first, first, count)
+            finish_tile(job, <float*>job.out + tile * TILE, tile)
         else:
-            finish_tile(job, <double*>job.out + first, first, count)
+            finish_tile(job, <double*>job.out + tile * TILE, tile)
 
 
 cdef class Stage:
@@ -124,8 +152,7 @@ cdef class Stage:
     cdef double steps[MOST_SWEEPS]
     cdef double boost
     cdef int span, sweeps, visits
-    cdef const void* w
-    cdef bint w_repeats
+    cdef Weights w
     cdef void* b
     cdef void* x
     cdef void* spare
@@ -144,25 +171,20 @@ cdef class Stage:
             for sweep, step in enumerate(level.steps):
                 self.steps[sweep] = step
             rows, dtype = self.A.rows, self.A.dtype
-        width = span // (2 if dtype.kind == "c" else 1)
-        self.memory = [aligned(rows * width, dtype) for _ in range(3)]
+        parts = 2 if dtype.kind == "c" else 1
+        self.memory = [aligned(rows * span // parts, dtype) for _ in range(3)]
         self.b, self.x = address(self.memory[0]), address(self.memory[1])
         self.spare = address(self.memory[2])
-        self.w = self.b
+        self.w = Weights(self.b, False, span)  # an exact solve ignores the first sweep
         if self.exact is None:
-            self.memory.append(level.weights if width == 1 else np.repeat(level.weights, width))
-            self.w, self.w_repeats = address(self.memory[3]), len(level.weights) < rows
+            self.memory.append(level.weights)
+            self.w = Weights(address(level.weights), len(level.weights) < rows, parts)
 
     cdef int run(
         self, Finish finish, Kernel matrix, const void* x, void* out, double step, int threads,
-        const Pass* ending=NULL,
+        const Ending* ending=NULL,
     ) except -1 nogil:
-        cdef Pass job = Pass(
-            finish, <void*>matrix, self.span, x, self.w, self.w_repeats, self.b, out, step,
-            NULL, 0, 1,
-        )
-        if ending:
-            job.answer, job.answer_size, job.unit = ending.answer, ending.answer_size, ending.unit
+        cdef Pass job = Pass(finish, <void*>matrix, self.span, x, self.w, self.b, out, step, ending)
         threads = team_size(matrix.work * self.span, threads)
         if self.is_tiled or finish == RESTRICT or finish == CORRECT:
             run_team(pass_share, &job, threads)
@@ -171,7 +193,7 @@ cdef class Stage:
             run_team(finish_share, &job, threads)
         return 0
 
-    cdef int smooth(self, int first, int threads, const Pass* ending) except -1 nogil:
+    cdef int smooth(self, int first, int threads, const Ending* ending) except -1 nogil:
         cdef int sweep
         for sweep in range(first, self.sweeps):
             self.run(
@@ -181,12 +203,12 @@ cdef class Stage:
             self.x, self.spare = self.spare, self.x
         return 0
 
-    cdef int correct(self, const void* residual, int threads, const Pass* ending) except -1 nogil:
-        self.below.run(RESTRICT, self.R, residual, self.below.x, self.below.steps[0], threads)
+    cdef int correct(self, const void* r, int threads, const Ending* ending) except -1 nogil:
+        self.below.run(RESTRICT, self.R, r, self.below.x, self.below.steps[0], threads)
         self.below.solve(threads, NULL)
         return self.run(CORRECT, self.P, self.below.x, self.x, self.boost, threads, ending)
 
-    cdef int solve(self, int threads, const Pass* ending) except -1 nogil:
+    cdef int solve(self, int threads, const Ending* ending) except -1 nogil:
         """Approximate A⁻¹b in x, which holds the first sweep from zero: steps[0]·w·b."""
         cdef int visit
         if self.exact is not None:
@@ -205,16 +227,14 @@ cdef class Stage:
 
 
 cdef void take_tile(
-    Stage top, const outer_t* r, real_t* b, double factor, Py_ssize_t first, Py_ssize_t last
+    Stage top, const outer_t* r, real_t* b, double factor, Py_ssize_t tile
 ) noexcept nogil:
-    cdef real_t* x = <real_t*>top.x + first
-    cdef const real_t* w = <real_t*>top.w + (0 if top.w_repeats else first)
-    cdef real_t step = <real_t>top.steps[0]
-    cdef Py_ssize_t i
-    b += first
-    rescale(r + first, b, factor, last - first)
-    for i in range(last - first):
-        x[i] = step * w[i] * b[i]
+    cdef Py_ssize_t first = top.span * tile * TILE, rows = tile_end(tile, top.A.rows) - tile * TILE
+    rescale(r + first, b + first, factor, top.span * rows)
+    weigh(
+        &top.w, <real_t>top.steps[0], tile, rows, top.span, b + first, <real_t*>NULL,
+        <real_t*>NULL, <real_t*>top.x + first,
+    )
 
 
 cdef void take_share(void* cycle, int member, int members) noexcept nogil:
@@ -256,7 +276,7 @@ cdef class Cycle(Kernel):
 
     cdef void take(self, int member, int members) noexcept nogil:
         """Copy the residual over `unit` to the top level, and make the first sweep."""
-        cdef Py_ssize_t tile, first, last, tiles = tile_count(self.rows)
+        cdef Py_ssize_t tile, tiles = tile_count(self.rows)
         cdef bint is_single = self.top.A.real_size == sizeof(float)
         cdef double factor = 1 / self.unit
         cdef double sums[LANES * SLOTS]
@@ -265,20 +285,25 @@ cdef class Cycle(Kernel):
         for tile in range(
             share_start(tiles, member, members), share_start(tiles, member + 1, members)
         ):
-            first, last = tile * TILE, tile_end(tile, self.rows)
-            simd_for(self.real_size).largest(&step, first, last, sums)
-            self.largest[tile], first, last = sums[0], step.span * first, step.span * last
+            simd_for(self.real_size).largest(&step, tile * TILE, tile_end(tile, self.rows), sums)
+            self.largest[tile] = sums[0]
             if self.real_size == sizeof(float) and is_single:
-                take_tile(self.top, <float*>step.p, <float*>self.top.b, factor, first, last)
+                take_tile(self.top, <float*>step.p, <float*>self.top.b, factor, tile)
             elif self.real_size == sizeof(float):
-                take_tile(self.top, <float*>step.p, <double*>self.top.b, factor, first, last)
+                take_tile(self.top, <float*>step.p, <double*>self.top.b, factor, tile)
             elif is_single:
-                take_tile(self.top, <double*>step.p, <float*>self.top.b, factor, first, last)
+                take_tile(self.top, <double*>step.p, <float*>self.top.b, factor, tile)
             else:
-                take_tile(self.top, <double*>step.p, <double*>self.top.b, factor, first, last)
+                take_tile(self.top, <double*>step.p, <double*>self.top.b, factor, tile)
 
     cdef int apply(self, const void* x, void* y, int span, int threads) except -1 nogil:
-        cdef Pass ending
+        return self.run(x, Ending(y, self.real_size, 1, NULL, NULL), span, threads)
+
+    cdef int apply_and_dot(self, Space space, const Step* step) except -1 nogil:
+        cdef Ending ending = Ending(step.q, self.real_size, 1, <void*>space, step)
+        return self.run(step.p, ending, space.span, space.threads)
+
+    cdef int run(self, const void* x, Ending ending, int span, int threads) except -1 nogil:
         cdef Py_ssize_t tile
         cdef double largest = 0
         if self.top is None:
@@ -291,5 +316,5 @@ cdef class Cycle(Kernel):
         if largest > 0 and not 1 / SAFE_RANGE < largest < SAFE_RANGE:
             self.unit = ldexp(1, max(ilogb(min(largest, DBL_MAX)), -1022))
             run_team(take_share, <void*>self, team_size(self.rows * span, threads))
-        ending.answer, ending.answer_size, ending.unit = y, self.real_size, self.unit * self.factor
+        ending.unit = self.unit * self.factor
         return self.top.solve(threads, &ending)
