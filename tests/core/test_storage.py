@@ -249,6 +249,18 @@ def test_a_mesh_that_is_numbered_by_kind_of_unknown_is_renumbered():
     assert as_operator(grid(200)[order][:, order]).ordering.bandwidth <= 400
 
 
+def test_a_mesh_with_a_few_rows_out_of_place_is_renumbered_but_a_thin_slab_is_not():
+    order = np.argsort(np.random.default_rng(0).random(200**2) < 0.1, kind="stable")
+    assert as_operator(grid(200)[order][:, order]).ordering.bandwidth <= 400
+    assert as_operator(sp.kronsum(grid(100), line(4), format="csr")).ordering is None
+
+
+def test_the_rounding_of_long_rows_is_not_taken_for_asymmetry():
+    dense = 1 + 0.01 * noise(1500, 1500)
+    A = sp.csr_array(dense + dense.T)
+    assert isinstance(as_operator(A).storage().kernel, SymmetricBlocks)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("rows", [515, 2000])
 def test_long_rows_are_not_padded_out(instruction_set, rows, dtype):

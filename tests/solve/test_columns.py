@@ -181,3 +181,13 @@ def test_the_same_bits_on_any_number_of_threads(full_teams):
     one, three = (spcg.solve(A, b, M="jacobi", rtol=1e-3, threads=count) for count in (1, 3))
     np.testing.assert_array_equal(one.x, three.x)
     assert one.error_estimate == three.error_estimate
+
+
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_a_block_goes_on_until_its_errors_are_acceptable(is_warm, monkeypatch):
+    A, x = shuffled(rough_grid(150)), 1 + noise(150**2, 8)
+    solver = spcg.Solver(A, "amg")
+    solver.solve(A @ x[:, :4])
+    monkeypatch.setattr(multi_rhs, "solve_column", lambda *_: pytest.fail("A column was left."))
+    result = solver.solve(A @ x, x / 2 if is_warm else None, etol=1e-7, rtol=1e-4)
+    assert max(error(result.x[:, at], x[:, at]) for at in range(8)) <= 3e-7

@@ -36,10 +36,11 @@ cdef class Ordering:
         self.is_connected = is_connected
 
 
-def is_scattered(Csr matrix, numbers=None):
+def is_scattered(Csr matrix, numbers=None, double most_far=MOST_FAR):
     """Whether a product reads x all over the place, judging by a sample of the tiles.
 
-    `numbers` has a place for each row, if they are not to keep their own.
+    `numbers` has a place for each row, if they are not to keep their own. `most_far` is the share
+    of the entries that may lie far from the diagonal.
     """
     cdef Py_ssize_t sample, tile, entries = 0, lines = 0, far = 0, tiles = tile_count(matrix.rows)
     cdef Py_ssize_t size = matrix.dtype.itemsize
@@ -57,7 +58,7 @@ def is_scattered(Csr matrix, numbers=None):
         touched = np.sort(touched // (CACHE_LINE // size))
         entries += len(touched)
         lines += np.count_nonzero(touched[1:] != touched[:len(touched) - 1])
-    return entries < LEAST_REUSE * lines or far > MOST_FAR * entries
+    return entries < LEAST_REUSE * lines or far > most_far * entries
 
 
 cdef Py_ssize_t search(

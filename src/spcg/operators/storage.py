@@ -20,12 +20,14 @@ from spcg.operators.sampling import random_vector, sample_entries
 
 # The products after which each conversion has paid for itself.
 REPAYS_DIAGONALS = 4
-REPAYS_SLICES = 12  # or blocks
-REPAYS_REORDERING = 20
+REPAYS_SLICES = 12  # or blocks; a renumbering adds to the cost, and as much to the gain
 # Below this many entries read in all, even the Python that decides would cost more than it saves.
 LEAST_TOTAL_WORK = 400_000
 # A longer x outgrows a core's own cache, and reading it at random is then worth avoiding.
 PANELLED_BYTES = 1_000_000
+# The share of the entries that may lie far from the diagonal, unless A is a stencil. With a tenth
+# of them there, a step on two threads takes 1.2 to 1.5 times as long as after a renumbering.
+TOLERATED_FAR = 0.06
 # The cost of a place in a block of each size, and of an entry in slices, over that in a diagonal.
 BLOCK_COSTS, SLICED_COST = {3: 0.7, 2: 0.85}, 1.25
 SAMPLED_NODES = 32
@@ -33,8 +35,8 @@ SAMPLED_NODES = 32
 # or of fewer a row than a plane solid has.
 LEAST_NODAL_ENTRIES, LEAST_NODAL_ROW = 200_000, 10
 # One triangle stands for both if that changes no row of the equilibrated product by so many ε,
-# times the root of the row's length, with which the rounding of the product itself grows.
-SYMMETRY_ROUNDINGS = 32
+# and so many more for each of its entries, which allows for the rounding of the product itself.
+SYMMETRY_ROUNDINGS, ENTRY_ROUNDINGS = 32, 4
 
 
 def block_fill(matrix: Csr, size: int) -> float:
@@ -65,7 +67,6 @@ class Tuner:
         self.current = Action(matrix)
         self.is_settled = False
         self._in_order: Action | None = None
-        self._tried_diagonals = False
         self._lock = threading.Lock()  # solves on several threads convert only once
 
     @cached_property
@@ -94,13 +95,16 @@ class Tuner:
         np.divide(x, roots, out=x, where=roots > 0)
         with np.errstate(all="ignore"):
             gaps = abs(adapt(action, x.dtype, 1, None)(x, threads) - matrix(x, threads))
-        sizes = roots * np.sqrt(np.diff(matrix.indptr), dtype=roots.dtype)
-        return bool((gaps <= SYMMETRY_ROUNDINGS * np.finfo(x.dtype).eps * sizes).all())
+        roundings = SYMMETRY_ROUNDINGS + float(ENTRY_ROUNDINGS) * np.diff(matrix.indptr)
+        return bool((gaps <= roundings * np.finfo(x.dtype).eps * roots).all())
 
     @cached_property
     def ordering(self) -> Ordering | None:
         """The order that a long solve works in."""
-        return breadth_first(self.matrix) if self._is_scattered else None
+        gains = self._is_scattered or (
+            is_scattered(self.matrix, most_far=TOLERATED_FAR) and not self._diagonals
+        )
+        return breadth_first(self.matrix) if gains else None
 
     @cached_property
     def nodes(self) -> Nodes | None:
@@ -120,20 +124,21 @@ class Tuner:
         If so many products repay it, they are in the order that a preconditioner shares.
         """
         with self._lock:
-            may_renumber = products >= REPAYS_REORDERING and not self._in_order
+            may_renumber = products >= REPAYS_SLICES and not self._in_order
             if may_renumber and (ordering := self.current.ordering or self.ordering):
                 self._in_order = Action(renumbered(self.matrix, ordering, self.threads), ordering)
         return self._in_order or Action(self.matrix)
 
     def _convert(self, products: float) -> Action:
-        if products >= REPAYS_DIAGONALS and not self._tried_diagonals:
-            if diagonals := self._as_dia(min(self._given_blocks[0], SLICED_COST)):
-                self.current, self.is_settled = Action(diagonals), True
-                return self.current
-            self._tried_diagonals = True
-        if products >= REPAYS_SLICES and (products >= REPAYS_REORDERING or not self._is_scattered):
+        if products >= REPAYS_DIAGONALS and self._diagonals:
+            self.current, self.is_settled = Action(self._diagonals), True
+        elif products >= REPAYS_SLICES:
             self.current, self.is_settled = self._as_blocks() or self._for_any_pattern(), True
         return self.current
+
+    @cached_property
+    def _diagonals(self) -> Kernel | None:
+        return self._as_dia(min(self._given_blocks[0], SLICED_COST))
 
     def _as_dia(self, rival: float) -> Kernel | None:
         kernel = as_dia(self.matrix, self.threads, rival, self._may_be_symmetric)
