@@ -19,7 +19,7 @@ from spcg.factor._elimination_tree import EliminationTree
 from spcg.factor._layout import Layout
 from spcg.factor._numeric import factorise
 from spcg.factor._supernodes import band_supernodes, envelope, find_supernodes
-from spcg.factor.ordering import by_dissection, by_minimum_degree
+from spcg.factor.ordering import by_dissection, by_minimum_degree, middle_level
 from spcg.factor.plan import FLAT_MESH, Planner
 from spcg.factor.supernodal import DOUBLE, SINGLE, PivotLimits, SupernodalFactor
 from spcg.operators._graph import Graph
@@ -258,6 +258,20 @@ def test_a_large_solid_is_dissected_and_a_thin_strip_is_a_band():
     assert method(gallery.poisson3d(32)) == "nested dissection"
     assert method(gallery.poisson2d(200)) == "minimum degree"
     assert method(sp.csr_array(line @ line)) == "banded"
+
+
+@pytest.mark.parametrize("pieces", [1, 2, 3])
+def test_a_cut_parts_the_graph_and_adds_little_fill(pieces):
+    A = sp.block_diag([gallery.poisson2d(60)] * pieces, format="csr")
+    graph, whole = tree_of(A)
+    before, within = level = middle_level(graph)
+    order = by_minimum_degree(graph, level=level, threads=2)
+    assert np.array_equal(order, by_minimum_degree(graph, level=level))
+    assert np.array_equal(np.sort(order), np.arange(graph.size))
+    one, other, _ = np.split(graph.rows_in(order), [before, A.shape[0] - within])
+    assert min(len(one), len(other)) > 0.4 * A.shape[0]
+    assert A[one][:, other].nnz == 0
+    assert EliminationTree(graph, order, 1).entries < 1.15 * whole.entries
 
 
 def test_the_ordering_gives_up_at_either_limit():

@@ -14,6 +14,7 @@ from spcg.factor._separator import separate
 from spcg.operators._graph import Graph
 
 LEAST_DISSECTED = 60  # vertices
+LEAST_HALF = 0.42  # of the rows
 
 
 class Part(NamedTuple):
@@ -23,13 +24,41 @@ class Part(NamedTuple):
     levels: float
 
 
+def middle_level(graph: Graph) -> tuple[int, int]:
+    """The rows before and within the narrowest breadth-first level that about halves the graph."""
+    widths = graph.level_weights
+    ends = np.cumsum(widths)
+    first, last = ends.searchsorted([LEAST_HALF * ends[-1], (1 - LEAST_HALF) * ends[-1]])
+    level = first + widths[first : last + 1].argmin()
+    return int(ends[level] - widths[level]), int(widths[level])
+
+
 def by_minimum_degree(
-    graph: Graph, most_flops: float = math.inf, most_links: float = math.inf
+    graph: Graph,
+    most_flops: float = math.inf,
+    most_links: float = math.inf,
+    level: tuple[int, int] | None = None,
+    threads: int = 1,
 ) -> NDArray | None:
-    """The vertices in approximate minimum degree order; None if that passes either limit."""
-    order, local = np.arange(graph.size, dtype=np.int32), np.full(graph.size, -1, np.int32)
-    ordinary = order[: graph.size - graph.dense_count]
-    return order if minimum_degree(graph, ordinary, local, most_flops, most_links) else None
+    """The vertices in approximate minimum degree order; None if that passes either limit.
+
+    A `level` from `middle_level` is put last, so that its two sides can be ordered at once.
+    """
+    order, ordinary = np.arange(graph.size, dtype=np.int32), graph.size - graph.dense_count
+    parts = [order[:ordinary]]
+    if level:
+        start, end = graph.member_starts.searchsorted(np.cumsum(level, dtype=np.int32))
+        order[start:ordinary] = np.roll(order[start:ordinary], start - end)
+        parts = np.split(order[: ordinary - (end - start)], [start])
+    waiting, finished = iter(parts), []
+
+    def work() -> None:
+        for part in waiting:
+            local = np.full(graph.size, -1, np.int32)
+            finished.append(minimum_degree(graph, part, local, most_flops, most_links))
+
+    call_on_team(work, min(threads, len(parts)))
+    return order if all(finished) else None
 
 
 def by_dissection(graph: Graph, levels: float, threads: int) -> NDArray:

@@ -14,7 +14,7 @@ from spcg._kernels import Csr
 from spcg.factor._elimination_tree import EliminationTree
 from spcg.factor._layout import Layout
 from spcg.factor._supernodes import Supernodes, band_supernodes, envelope, find_supernodes
-from spcg.factor.ordering import by_dissection, by_minimum_degree
+from spcg.factor.ordering import by_dissection, by_minimum_degree, middle_level
 from spcg.operators._graph import Graph
 
 MOST_ROWS = 2**30  # rows are numbered in 32 bits, with room for the buffers of the solves
@@ -57,6 +57,9 @@ EXPLICIT_ZEROS = (1.06, 12)  # what is stored: so many for each entry of L, and 
 # saves half as much as the one before. With fewer levels than this it would not repay its work.
 LEAST_LEVELS = 4.5
 DISSECTION_GAIN = 2.5  # what it is hoped to divide the work by; meshes of solids give 1.5 to 3
+# Cut at a breadth-first level of w rows, a graph is ordered by minimum degree on two threads. On
+# meshes that adds about w³ flops, so it is done where they are under this share of that work.
+MOST_CUT_SHARE = 0.35
 # A graph with this share of its rows in one breadth-first level has no small separators.
 WIDEST_LEVEL = 0.4
 # Its factor ends in a dense block, of at least this many rows for each vertex or independent cycle.
@@ -272,12 +275,20 @@ class Planner:
     def _order_by_degree(self, budget: float) -> None:
         """It gives up once the factor is known to be far over the budget."""
         assert self._graph is not None
-        order = by_minimum_degree(self._graph, 8 * budget / FLOP, budget / 2 / LINK)
+        limits = 8 * budget / FLOP, budget / 2 / LINK
+        order = by_minimum_degree(self._graph, *limits, self._cheap_cut(self._graph), self.threads)
         if order is None:
             self._degrees_exceed = budget
         else:
             self._has_degrees = True
             self._add_sparse("minimum degree", self._graph, order)
+
+    def _cheap_cut(self, graph: Graph) -> tuple[int, int] | None:
+        work = MINIMUM_DEGREE(graph.size, graph.edges)
+        if work < SMALL_SEARCH or graph.size == graph.dense_count:
+            return None
+        level = middle_level(graph)
+        return level if self.factorisations * FLOP * level[1] ** 3 < MOST_CUT_SHARE * work else None
 
     def _dissect(self, applications: float) -> None:
         assert self._graph is not None
