@@ -12,7 +12,7 @@ from spcg import gallery, io
 from spcg.benchmark.catalogue import GALLERY, generate
 from spcg.benchmark.contenders import METHODS, Contender, choose
 from spcg.benchmark.harness import Harness, Settings
-from spcg.benchmark.problems import Problem, find_sources
+from spcg.benchmark.problems import BenchmarkCase, find_sources
 from spcg.cli.gallery import Name
 from spcg.cli.options import Method
 
@@ -69,7 +69,7 @@ def test_every_contender_solves_the_system(contender, dtype):
     phases = sp.diags_array(np.exp(1j * np.arange(16)) if dtype is np.complex128 else np.ones(16))
     A = sp.csr_array(phases @ gallery.poisson2d(4) @ phases.conj()).astype(dtype)
     A.indices, A.indptr = A.indices.astype(np.int64), A.indptr.astype(np.int64)
-    problem = Problem(A)
+    problem = BenchmarkCase(A)
     x = contender.solve(problem.A, problem.b, 1e-9).x
     np.testing.assert_allclose(x, problem.solution, atol=1e-7)
 
@@ -77,7 +77,7 @@ def test_every_contender_solves_the_system(contender, dtype):
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_residual_and_error_are_right_at_any_scale(scale):
     dense = gallery.poisson2d(3).toarray()
-    problem, x = Problem(sp.csr_array(scale * dense)), np.arange(9.0)
+    problem, x = BenchmarkCase(sp.csr_array(scale * dense)), np.arange(9.0)
     truth, norm = problem.solution, np.linalg.norm
     assert problem.residual(x) == pytest.approx(norm(dense @ (x - truth)) / norm(dense @ truth))
     assert problem.error(x) == pytest.approx(norm(x - truth) / norm(truth))

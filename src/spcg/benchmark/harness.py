@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from spcg._display import number
 from spcg.benchmark.contenders import Contender
-from spcg.benchmark.problems import Problem, Source
+from spcg.benchmark.problems import BenchmarkCase, Source
 from spcg.benchmark.rows import Outcome, Row
 from spcg.benchmark.worker import Failure, Worker
 
@@ -50,7 +50,7 @@ class Harness:
     def run(self, source: Source, announce: Callable[[float, str], object]) -> None:
         """Add a problem's rows. `announce(fraction done, what is next)` precedes every run."""
         try:
-            problem = Problem(source.read())
+            problem = BenchmarkCase(source.read())
         except Exception as error:
             message = str(error) or repr(error)
             self._keep(Row(problem=source.name, status=Outcome.UNREADABLE, message=message))
@@ -86,7 +86,7 @@ class Harness:
                 yield contender, self._one_blas_thread if is_limited else self._threaded
 
     def _after_one_more(
-        self, row: Row, contender: Contender, worker: Worker, problem: Problem
+        self, row: Row, contender: Contender, worker: Worker, problem: BenchmarkCase
     ) -> Row:
         rtol = self.settings.rtol
         try:

@@ -30,7 +30,7 @@ class Source(NamedTuple):
     read: Callable[[], sp.csr_array]
 
 
-class Problem:
+class BenchmarkCase:
     """A x = b in double precision, with b made from a known x."""
 
     def __init__(self, A: sp.csr_array) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 from spcg._cores import unbound
 from spcg._display import duration
 from spcg.benchmark.contenders import Answer, Contender
-from spcg.benchmark.problems import Problem
+from spcg.benchmark.problems import BenchmarkCase
 from spcg.benchmark.rows import Outcome
 
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -37,7 +37,7 @@ class Worker:
         self._resources = ExitStack()
 
     def time(
-        self, contender: Contender, problem: Problem, rtol: float, timeout: float
+        self, contender: Contender, problem: BenchmarkCase, rtol: float, timeout: float
     ) -> tuple[float, Answer]:
         """Solve a fresh copy of the problem; return the time and the answer, or raise Failure."""
         process = self._process or self._start()

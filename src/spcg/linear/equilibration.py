@@ -69,7 +69,7 @@ def lu_order(matrix: SparseOperator) -> NDArray | None:
     """
     rows = matrix.matrix
     most_bytes = min(max(policy.MAX_FACTOR_BYTES, 4 * matrix.csr.nbytes), available_bytes())
-    budget = policy.rescue_budget(Forecast(matrix, 1, ())) / policy.PIVOTING_COST
+    budget = policy.fallback_budget(Forecast(matrix, 1, ())) / policy.PIVOTING_COST
     lengths = np.diff(rows.indptr).astype(float)
     if lengths @ lengths > budget or 12 * lengths.max() ** 2 > most_bytes:  # to form AᵀA itself
         return None

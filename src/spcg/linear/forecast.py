@@ -60,7 +60,8 @@ class Forecast:
         self._applications = factor_applications(solves, are_columns)
         self.solves = solves * (policy.BLOCK_SOLVES if _is_block(solves, are_columns) else 1)
         self._stays_in_rows = _is_block(solves, are_columns) or operator.is_distributed
-        self.jacobi_step = 2000 + operator.work * (2.4 if operator.dtype.kind == "c" else 1.2)
+        parts = 2 if operator.dtype.kind == "c" else 1
+        self.jacobi_step = policy.STEP_OVERHEAD + operator.work * parts * policy.JACOBI_STEP
         self.is_diagonal = not operator.is_distributed and self._local.csr.bandwidth == 0
 
     def step(self, preconditioning: Preconditioning) -> float:
@@ -69,7 +70,8 @@ class Forecast:
         if name == "jacobi" or not isinstance(source, Preconditioner):
             return self.jacobi_step
         work = self._operator.greatest(source._action.kernel.work)
-        return self.jacobi_step + work * (2 if name == "ichol" else 0.7)
+        entry = policy.ICHOL_ENTRY if name == "ichol" else policy.AMG_ENTRY
+        return self.jacobi_step + work * entry
 
     @cached_property
     def routes(self) -> dict[str, float]:

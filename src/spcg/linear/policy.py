@@ -15,6 +15,10 @@ from spcg.linear.events import Reason
 # fmt: off
 #                        Value   Unit        What it is, and where it comes from
 OVERHEAD_WORK =          5e6   # work        Python's share of a trial of Jacobi; timed
+STEP_OVERHEAD =          2000  # work        of a step on any matrix, however small; timed
+JACOBI_STEP =            1.2   # products    a step of Jacobi, and twice that if complex; timed
+AMG_ENTRY =              0.7   # work        of an entry read by a cycle, in single precision; timed
+ICHOL_ENTRY =            2     # work        of one read by a triangular solve; timed
 FREE_JACOBI_STEPS =      60    # steps       Jacobi is assumed to need at least these; fitted
 CERTAIN_FACTOR_STEPS =   170   # steps       a factor this cheap costs at most twice an easy Jacobi
 STEPS_PER_LAYER =        2.5   # steps       Jacobi's, for each layer of a mesh; Poisson to 1e-8
@@ -31,6 +35,7 @@ ICHOL_SOLVE =            1500  # steps       of some 250 steps, each as dear as 
 MIN_RATE_STEPS =         12    # steps       of Jacobi, before its rate is extrapolated; fitted
 MIN_TRIAL_STEPS =        30    # steps       of AMG or ichol, which end by then if they suit A
 REVIEW_GROWTH =          1.5   # ratio       of steps between reviews, each of which costs a product
+END_MARGIN =             1.3   # ratio       on the forecast of a run that is near its end; fitted
 JACOBI_SLOWING =         2     # ratio       of its steps to their forecast: smooth errors go last
 MAX_LEFT_PER_TAKEN =     3     # ratio       of steps: CG often stalls, and then ends all at once
 MAX_LEFT_ON_MESHES =     25    # ratio       the same for Jacobi, which must still cross the mesh
@@ -41,8 +46,8 @@ FACTOR_PREMIUM =         1.2   # ratio       paid for a factor, whose cost and a
 SIDEWAYS_PENALTY =       2     # ratio       between AMG and ichol, which no forecast ranks; fitted
 RETURN_PENALTY =         3     # ratio       on the observed cost of a route that was left; fitted
 MEMORY_SHARE =           0.8   # ratio       of the memory left, that a factor may take
-MAX_RESCUE_WORK =        2e9   # work        spent on accuracy or after a breakdown: some seconds,
-MAX_RESCUE_STEPS =       3000  # steps       or so many steps of Jacobi, if that is more
+MAX_FALLBACK_WORK =      2e9   # work        spent on accuracy or after a breakdown: some seconds,
+MAX_FALLBACK_STEPS =     3000  # steps       or so many steps of Jacobi, if that is more
 PIVOTING_COST =          2     # ratio       of LU's work to that of a Cholesky factor of AᵀA; timed
 MAX_FACTOR_BYTES =       2e9   # bytes       of a factor, unless that is under 4 times A's own
 ICHOL_THRESHOLD =        5e-3  # of aᵢᵢ      the drop tolerance of ichol; fitted
@@ -121,10 +126,10 @@ def following(costs: Costs, tried: Tried, progress: Progress, trouble: Reason) -
         budget = saved * costs.solves * progress.step_work
         decision = _cheapest(costs, tried, name, budget, trouble)
     elif trouble == Reason.BREAKDOWN:
-        decision = _cheapest(costs, tried, name, rescue_budget(costs), trouble)
+        decision = _cheapest(costs, tried, name, fallback_budget(costs), trouble)
         decision = decision or Decision("jacobi", trouble)
     else:
-        decision = _cheapest(costs, tried, name, rescue_budget(costs), trouble, name != "jacobi")
+        decision = _cheapest(costs, tried, name, fallback_budget(costs), trouble, name != "jacobi")
     return decision and decision._replace(steps=steps)
 
 
@@ -141,7 +146,7 @@ def next_review(costs: Costs, tried: Tried, progress: Progress) -> float:
     earned = budget / _left_per_taken(costs, name) / (costs.solves * step_work)
     least = MIN_RATE_STEPS if name == "jacobi" else MIN_TRIAL_STEPS
     # A run whose end is near is left to reach it.
-    end = steps + 1.3 * steps_left if steps_left <= 2 * steps else 0
+    end = steps + END_MARGIN * steps_left if steps_left <= 2 * steps else 0
     return 1 + max(least, earned, REVIEW_GROWTH * steps, end)
 
 
@@ -158,9 +163,9 @@ def is_final(costs: Costs, name: str) -> bool:
     return name == "cholesky" or costs.is_diagonal
 
 
-def rescue_budget(costs: Costs) -> float:
+def fallback_budget(costs: Costs) -> float:
     """The work that a route may cost when there is no forecast to weigh it against."""
-    return max(MAX_RESCUE_WORK, MAX_RESCUE_STEPS * costs.jacobi_step)
+    return max(MAX_FALLBACK_WORK, MAX_FALLBACK_STEPS * costs.jacobi_step)
 
 
 def _is_dominant(costs: Costs) -> bool:

@@ -5,6 +5,8 @@ from scipy.sparse import sparray
 
 from spcg._kernels import Csr, Matrix
 
+SLICED_COST: float
+
 class Dia(Matrix):
     is_mirrored: bool
     def converted(self, convert: Callable[[NDArray], NDArray]) -> Dia: ...

@@ -28,7 +28,8 @@ cdef enum:
     READ_AHEAD = 1024  # entries
 
 # What a row of a diagonal costs in a product, where one that is read from memory costs 1.
-cdef double UNIFORM_COST = 0.25, TWIN_COST = 0.45, SLICED_ENTRY_COST = 1.25
+cdef double UNIFORM_COST = 0.25, TWIN_COST = 0.45
+SLICED_COST = 1.25  # of an entry in slices, in the same unit
 
 cdef enum Kind:
     UNIFORM
@@ -386,7 +387,7 @@ cdef Outcome fill(Plan plan, int threads) except *:
     return whole
 
 
-def as_dia(Csr source, int threads, double rival=SLICED_ENTRY_COST, is_symmetric=bool):
+def as_dia(Csr source, int threads, double rival=SLICED_COST, is_symmetric=bool):
     """The matrix stored by diagonals, or None if that would cost more than `rival` an entry.
 
     Should the triangles differ, `is_symmetric()` says whether the upper one may stand for both.

@@ -8,7 +8,7 @@ import numpy as np
 
 from spcg._kernels import Csr, Kernel, Space
 from spcg.operators._column_blocked import as_column_blocked
-from spcg.operators._dia import as_dia
+from spcg.operators._dia import SLICED_COST, as_dia
 from spcg.operators._nodes import block_rows
 from spcg.operators._ordering import Ordering, breadth_first, is_scattered, renumbered
 from spcg.operators._row_statistics import RowStatistics
@@ -28,8 +28,8 @@ PANELLED_BYTES = 1_000_000
 # The share of the entries that may lie far from the diagonal, unless A is a stencil. With a tenth
 # of them there, a step on two threads takes 1.2 to 1.5 times as long as after a renumbering.
 TOLERATED_FAR = 0.06
-# The cost of a place in a block of each size, and of an entry in slices, over that in a diagonal.
-BLOCK_COSTS, SLICED_COST = {3: 0.7, 2: 0.85}, 1.25
+# The cost of a place in a block of each size, over that in a diagonal.
+BLOCK_COSTS = {3: 0.7, 2: 0.85}
 SAMPLED_NODES = 32
 # The search for nodes takes a few milliseconds. It is not made for a storage of fewer entries,
 # or of fewer a row than a plane solid has.
