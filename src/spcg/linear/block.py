@@ -65,7 +65,10 @@ class Block:
         operator, nullspace = setup.facts.operator, setup.facts.nullspace
         self.space = space = operator.space(b.dtype, 1 << (len(columns) - 1).bit_length())
         self.b, self.start = self._gathered(b), None if x0 is None else self._gathered(x0)
-        r = space.scaled(1, self.b) if x0 is None else operator.residual(space, self.b, self.start)
+        if self.start is None:
+            r = space.scaled(1, self.b)
+        else:
+            r = operator.residual(space, self.b, self.start)
         if nullspace is not None:
             project = nullspace.projector(operator.space(b.dtype))
             for at in range(len(columns)):
