@@ -199,13 +199,19 @@ def check_sparse(matrix: Any, name: str, threads: int) -> tuple[Csr, float]:
     """A two-dimensional sparse matrix as a kernel, in place if it can be, and its largest entry."""
     if matrix.format != "csr":
         matrix = _as_csr(matrix, name, threads)
-    shape = matrix.shape
+    return check_as_stored(matrix, name, threads)
+
+
+def check_as_stored(matrix: Any, name: str, threads: int) -> tuple[Csr, float]:
+    """As `check_sparse`, for CSR or CSC alone. Compressed columns give the transpose."""
+    order = 1 if matrix.format == "csr" else -1
+    shape = matrix.shape[::order]
     indices, indptr, bandwidth = _check_compressed(matrix, shape[0], shape[1], name, threads)
     if matrix.data.ndim != 1:
         raise _damaged(name, "its data are not a vector")
     data = contiguous(matrix.data[: len(indices)], working_dtype(matrix.data.dtype, name))
 
-    def locate(at: int) -> tuple[int, int]:
-        return int(np.searchsorted(indptr, at, "right")) - 1, int(indices[at])
+    def locate(at: int) -> tuple[int, ...]:
+        return (int(np.searchsorted(indptr, at, "right")) - 1, int(indices[at]))[::order]
 
     return Csr(data, indices, indptr, shape, bandwidth), largest_finite(data, name, threads, locate)
