@@ -26,6 +26,12 @@ def design(rng, m):
     return A
 
 
+def uneven_rows(rng, m):
+    """The same density, with the entries placed independently."""
+    places = rng.integers([[m], [m // 10]], size=(2, 10 * m), dtype=np.int32)
+    return sp.csr_array((rng.standard_normal(10 * m), tuple(places)), (m, m // 10))
+
+
 def badly_scaled(rng, m):
     A = design(rng, m)
     A.data *= 10 ** rng.uniform(-2, 2, A.shape[1])[A.indices]
@@ -48,6 +54,8 @@ def fixed_effects(rng, m):
 
 PROBLEMS = {
     "well scaled": design,
+    "uneven rows": uneven_rows,
+    "stored by columns": lambda rng, m: design(rng, m).tocsc(),
     "badly scaled": badly_scaled,
     "surface from slopes": surface_from_slopes,
     "fixed effects": fixed_effects,

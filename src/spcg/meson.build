@@ -35,6 +35,7 @@ modules = [
   'krylov/_ritz',
   'krylov/_single_pass',
   'least_squares/_products',
+  'least_squares/_transpose',
   'mpi/_distributed_pass',
   'mpi/_product',
   'mpi/amg/_distributed_cycle',

@@ -15,7 +15,10 @@ import spcg
 from spcg._kernels import Csr
 from spcg.krylov.status import monitor
 from spcg.least_squares._products import GradientKernel
+from spcg.least_squares._transpose import transposed
 from spcg.least_squares.matrix import SparseDesign
+from spcg.least_squares.normal import NormalMatrix
+from spcg.least_squares.nullspace import find_nullspace
 from spcg.linear import messages
 
 every_kind_of_M = pytest.mark.parametrize("M", ["auto", "none", "jacobi", "cholesky"])
@@ -341,6 +344,48 @@ def test_the_kernel_is_scipys_product_with_the_same_bits_on_any_threads(dtype, i
     assert_array_equal(gradient, threaded[0])
 
 
+@pytest.mark.usefixtures("full_teams")
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(20_000, 300, 4), (40, 9000, 2000), (3, 50, 1)])
+def test_the_transpose_is_scipys_on_any_threads(shape, dtype, index):
+    empty = sp.csr_array((2, shape[1]))
+    A = sp.vstack([empty, design(*shape, dtype=dtype), empty], format="csr")
+    csr, truth = Csr(A.data, A.indices.astype(index), A.indptr.astype(index), A.shape), A.tocsc()
+    for threads in 1, 3:
+        found = transposed(csr, threads)
+        for name in "data", "indices", "indptr":
+            assert_array_equal(getattr(found, name), getattr(truth, name))
+
+
+@pytest.mark.usefixtures("full_teams")
+@pytest.mark.parametrize("M", ["auto", "none", "jacobi"])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_x_has_the_same_bits_on_any_threads_and_by_rows_or_columns(is_wide, dtype, M):
+    A = design(12_000, 30, 6, dtype=dtype) @ sp.diags_array(np.linspace(1, 2, 30))
+    A = sp.csr_array(A.T if is_wide else A).sorted_indices()
+    b = noise(A.shape[0])
+    x = check(A, b, damp=0.5, M=M, threads=1).x
+    for form in A, A.tocsc():
+        assert_array_equal(spcg.lstsq(form, b, damp=0.5, M=M, threads=3).x, x)
+
+
+def test_a_wide_matrix_is_scaled_however_even_its_rows():
+    A, b = design(40_000, 2000, 8).T, noise(2000)
+    scaled, plain = spcg.lstsq(A, b), spcg.lstsq(A, b, M="none")
+    assert (scaled.preconditioner, scaled.iterations < plain.iterations) == ("jacobi", True)
+    assert error(scaled.x, A.T @ np.linalg.solve((A @ A.T).toarray(), b)) < 1e-6
+
+
+def test_the_search_for_null_vectors_ends_when_nothing_is_left():
+    A = design(20_000, 2000, 10)
+    N = NormalMatrix(SparseDesign(Csr(A.data, A.indices, A.indptr, A.shape), 1.0, 1), 0, "jacobi")
+    nullspace = find_nullspace(N, False, 100)
+    assert (nullspace.is_complete, nullspace.dimension) == (True, 0)
+    assert N.steps <= 10  # each step leaves about √(n/m) of the start, and √2000 · 0.32¹⁰ < 1e-3
+
+
 def operator(matvec=lambda x: np.r_[x, 0], rmatvec=lambda y: y[:2]):
     return LinearOperator((3, 2), matvec, rmatvec, dtype=float)
 
@@ -350,6 +395,8 @@ def operator(matvec=lambda x: np.r_[x, 0], rmatvec=lambda y: y[:2]):
     [
         ({"A": [[1, np.nan], [0, 1], [1, 1]]}, r"A\[0, 1\] is nan"),
         ({"A": sp.csr_array([[1, 0], [0, 1], [np.inf, 1]])}, r"A\[2, 0\] is inf"),
+        ({"A": sp.csc_array([[1, 0], [0, 1], [np.inf, 1]])}, r"A\[2, 0\] is inf"),
+        ({"A": sp.csc_array(([1.0], [3], [0, 0, 1]), (3, 2))}, "column 1 has the index 3"),
         ({"A": [1, 2, 3]}, "must be a matrix"),
         ({"A": "A.mtx"}, "not str"),
         ({"A": operator(rmatvec=None)}, "Give the LinearOperator an rmatvec"),
@@ -400,7 +447,7 @@ def test_nearly_dependent_columns_are_resolved_or_warned_of(gap, M, form):
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_products_with_rows_of_every_length(dtype, indices):
     rng = np.random.default_rng(0)
-    lengths = np.arange(9000) % 21
+    lengths = np.append(np.arange(4500) % 21, np.arange(4500) // 3 % 21)  # alone, and in runs
     indptr = np.append(0, np.cumsum(lengths)).astype(indices)
     data, x, b = (
         rng.standard_normal(size * np.dtype(dtype).itemsize // 8).view(dtype)

@@ -38,8 +38,8 @@ class Objective:
     def __init__(self, A: DesignMatrix, b: NDArray, damp: float) -> None:
         self.A, self.b, self.damp = A, b, damp
         self.zero = np.zeros(A.shape[1], A.dtype)
-        gradient, self.norm_of_b = A.gradient(self.zero, b)
-        self.right, self.norm_of_right = -gradient, norm(gradient)  # Aᴴb
+        self.right = A.adjoint_times(b)
+        self.norm_of_b, self.norm_of_right = norm(b), norm(self.right)
         self._latest = self.zero, self.right, self.norm_of_b
 
     def residual(self, x: NDArray) -> tuple[NDArray, float, float]:
@@ -111,9 +111,8 @@ class SecondKind:
         """Recomputed from A."""
         objective, N = self.objective, self.N
         assert iterate.y is not None
-        s = self.nullspace.project_scaled(
-            N.D * (self.b - objective.A.times(iterate.x) - objective.damp**2 * iterate.y)
-        )
+        misfit = self.b - objective.A.times(iterate.x) if iterate.x.any() else self.b
+        s = self.nullspace.project_scaled(N.D * (misfit - objective.damp**2 * iterate.y))
         scaled = norm(s / (N.D * N.norms)) / self._scaled_reference
         relative = objective.residual(iterate.x)[1]
         floor = _floor(norm(N.D * objective.b), iterate.x, self._scaled_reference)

@@ -11,9 +11,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from spcg._kernels import Csr, Space
-from spcg.least_squares._products import GradientKernel
+from spcg.least_squares._products import GradientKernel, NormalKernel
+from spcg.least_squares._transpose import transposed
 from spcg.operators.checks import (
     DOUBLE,
+    check_as_stored,
     check_sparse,
     contiguous,
     largest_finite,
@@ -48,9 +50,14 @@ class DesignMatrix:
         """Ax."""
         raise NotImplementedError
 
+    def adjoint_times(self, y: NDArray) -> NDArray:
+        """Aᴴy."""
+        raise NotImplementedError
+
     def gradient(self, x: NDArray, b: NDArray | None = None) -> tuple[NDArray, float]:
         """Aᴴ(Ax − b), in a new array, and ‖Ax − b‖. None stands for b = 0."""
-        raise NotImplementedError
+        misfit = self.times(x) if b is None else self.times(x) - b
+        return self.adjoint_times(misfit), norm(misfit)
 
     def adjoint(self) -> "DesignMatrix":
         """Aᴴ."""
@@ -58,7 +65,7 @@ class DesignMatrix:
 
 
 class SparseDesign(DesignMatrix):
-    """A matrix with compressed rows."""
+    """A matrix with compressed rows, and no more columns than rows."""
 
     def __init__(self, csr: Csr, scale: float, threads: int) -> None:
         self.csr, self.scale, self.threads = csr, scale, threads
@@ -66,22 +73,45 @@ class SparseDesign(DesignMatrix):
         self._gradient = GradientKernel(csr, threads)
         self.column_norms = np.sqrt(self._gradient.column_squares())
 
-    @cached_property
-    def entries(self) -> sp.csr_array:
-        """The matrix for SciPy. It may share the user's memory: only read."""
-        return sp.csr_array((self.csr.data, self.csr.indices, self.csr.indptr), shape=self.shape)
-
     def times(self, x: NDArray) -> NDArray:
         return self.csr(x, self.threads)
+
+    def adjoint_times(self, y: NDArray) -> NDArray:
+        return -self._gradient(np.zeros(self.shape[1], self.dtype), y)[0]
 
     def gradient(self, x: NDArray, b: NDArray | None = None) -> tuple[NDArray, float]:
         gradient, square = self._gradient(x, b)
         return gradient, math.sqrt(square)
 
-    def adjoint(self) -> "SparseDesign":
-        rows = self.entries.T.tocsr()
-        csr = Csr(rows.data.conj(), rows.indices, rows.indptr, rows.shape)
-        return SparseDesign(csr, self.scale, self.threads)
+    def adjoint(self) -> "WideDesign":
+        return WideDesign(self)
+
+    def normal_kernel(self, D: NDArray, damping: NDArray) -> NormalKernel:
+        """DAᴴAD + diag(damping), with no Python in a product."""
+        return NormalKernel(self._gradient, D, damping)
+
+
+class WideDesign(DesignMatrix):
+    """The adjoint of a `SparseDesign`: its products read or write at random the shorter vector."""
+
+    def __init__(self, tall: SparseDesign) -> None:
+        self._tall, self.shape, self.dtype = tall, tall.shape[::-1], tall.dtype
+        self.scale, self.work, self.threads = tall.scale, tall.work, tall.threads
+
+    @cached_property
+    def column_norms(self) -> NDArray:  # type: ignore[override]
+        csr = self._tall.csr
+        squares = Csr(abs(csr.data) ** 2, csr.indices, csr.indptr, self._tall.shape)
+        return np.sqrt(squares(np.ones(csr.columns), self.threads))
+
+    def times(self, x: NDArray) -> NDArray:
+        return self._tall.adjoint_times(x)
+
+    def adjoint_times(self, y: NDArray) -> NDArray:
+        return self._tall.times(y)
+
+    def adjoint(self) -> SparseDesign:
+        return self._tall
 
 
 class MatrixFreeDesign(DesignMatrix):
@@ -103,7 +133,7 @@ class MatrixFreeDesign(DesignMatrix):
         rng, norms = np.random.default_rng(1952), np.zeros(shape[1])
         for _ in range(SAMPLES):
             sample = rng.standard_normal(shape[0]).astype(dtype)
-            norms = np.hypot(norms, abs(self._apply(self._rmatvec, sample, shape[1])))
+            norms = np.hypot(norms, abs(self.adjoint_times(sample)))
         if scale is None:
             self.scale = safe_scale(max(norms.max(initial=0), least_magnitude), dtype)
             norms /= self.scale
@@ -125,9 +155,8 @@ class MatrixFreeDesign(DesignMatrix):
     def times(self, x: NDArray) -> NDArray:
         return self._apply(self._matvec, x, self.shape[0])
 
-    def gradient(self, x: NDArray, b: NDArray | None = None) -> tuple[NDArray, float]:
-        misfit = self.times(x) if b is None else self.times(x) - b
-        return self._apply(self._rmatvec, misfit, self.shape[1]), norm(misfit)
+    def adjoint_times(self, y: NDArray) -> NDArray:
+        return self._apply(self._rmatvec, y, self.shape[1])
 
     def adjoint(self) -> "MatrixFreeDesign":
         products = self._rmatvec, self._matvec
@@ -168,10 +197,7 @@ def design_matrix(A: Any, precision: np.dtype, damp: float, threads: int) -> Des
     """The checked matrix, for a problem of this dtype. Its scale brings `damp` into range too."""
     dtype = np.promote_types(precision, DOUBLE)
     if sp.issparse(A):
-        csr, largest = check_sparse(A, "A", threads)
-        scale, data = safe_scale(max(largest, damp), dtype), csr.data.astype(dtype, copy=False)
-        data = data if scale == 1 else data / scale
-        return SparseDesign(Csr(data, csr.indices, csr.indptr, A.shape), scale, threads)
+        return _sparse_design(A, dtype, damp, threads)
     try:
         products = A.matvec, getattr(A, "rmatvec", None) or _missing
         matrix = MatrixFreeDesign(products, (int(A.shape[0]), int(A.shape[1])), dtype, damp)
@@ -182,6 +208,19 @@ def design_matrix(A: Any, precision: np.dtype, damp: float, threads: int) -> Des
         ) from None
     matrix.check_adjoint(1e-3)
     return matrix
+
+
+def _sparse_design(A: Any, dtype: np.dtype, damp: float, threads: int) -> DesignMatrix:
+    """A by rows if it is tall, and by columns if it is wide: in place, if it came so."""
+    is_by_columns, is_wide = A.format == "csc", A.shape[0] < A.shape[1]
+    csr, largest = (check_as_stored if is_by_columns else check_sparse)(A, "A", threads)
+    scale, data = safe_scale(max(largest, damp), dtype), csr.data.astype(dtype, copy=False)
+    data = data if scale == 1 else data / scale
+    data = data.conj() if is_wide and dtype.kind == "c" else data
+    csr = Csr(data, csr.indices, csr.indptr, (csr.rows, csr.columns))
+    csr = csr if is_by_columns == is_wide else transposed(csr, threads)
+    tall = SparseDesign(csr, scale, threads)
+    return tall.adjoint() if is_wide else tall
 
 
 def _missing(y: NDArray) -> NDArray:

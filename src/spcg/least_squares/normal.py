@@ -46,11 +46,12 @@ class Correction(NamedTuple):
 class NormalMatrix:
     """N with its preconditioner, and what the runs so far have shown of the spectrum of MN.
 
-    D scales the columns to unit length, or is a multiple of I. With M = "auto", the preconditioner
-    is replaced once a better one costs less than the steps to come.
+    D scales the columns to unit length, or is a multiple of I. With M = "auto", it scales them if
+    they are uneven or if `always_scale`, and the preconditioner is replaced once a better one costs
+    less than the steps to come.
     """
 
-    def __init__(self, A: DesignMatrix, damp: float, M: Any) -> None:
+    def __init__(self, A: DesignMatrix, damp: float, M: Any, always_scale: bool = False) -> None:
         self.A, self.damp, size = A, damp, A.shape[1]
         self.space = Space(size, A.dtype, 1, team_size(size, A.threads))
         self.is_used = A.column_norms > 0
@@ -62,11 +63,16 @@ class NormalMatrix:
         is_even = largest <= MAX_UNSCALED_SPREAD * A.norm_uncertainty * self.norms.min(
             initial=largest
         )
-        self.is_scaled = name not in (None, "none") and not (name == "auto" and is_even)
+        is_worth_scaling = always_scale or not is_even
+        self.is_scaled = is_worth_scaling if name == "auto" else name not in (None, "none")
         self.D = 1 / self.norms if self.is_scaled else np.full(size, 1 / largest)
         self._damping = (damp * self.D) ** 2
-        self._kernel = Callback(lambda u: self.product(u)[0], size, A.dtype, A.work)
-        self._entries = NormalEntries(A, self.D, damp) if isinstance(A, SparseDesign) else None
+        self._entries: NormalEntries | None = None
+        if isinstance(A, SparseDesign):
+            self._entries = NormalEntries(A, self.D, damp)
+            self._kernel: Kernel = A.normal_kernel(self.D, self._damping)
+        else:
+            self._kernel = Callback(lambda u: self.product(u)[0], size, A.dtype, A.work)
         self._use(self._first_preconditioner(M))
         self.steps, self._next_review = 0, FIRST_REVIEW if name == "auto" else math.inf
         if name == "auto" and size:

@@ -6,6 +6,8 @@ what is left is a null vector, and the search is repeated orthogonally to it.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -105,10 +107,17 @@ def _remainder(
             return v / length
         if stalls > 1 or N.steps >= last_step:
             return None
-        reduction = 0 if stalls else MIN_COMPONENT / 100 / length
-        run = N.solve(s, max(reduction, N.min_reduction), last_step - N.steps)
+        reduction = max(0 if stalls else MIN_COMPONENT / 100 / length, N.min_reduction)
+        run = N.solve(s, reduction, last_step - N.steps, partial(_is_left, N, v, length))
         v = v - run.u * N.is_used
         previous = math.inf if run.halt == Halt.RUNNING else image
+
+
+def _is_left(
+    N: NormalMatrix, v: NDArray, length: float, u: Callable[[], NDArray], reduction: float
+) -> bool:
+    """Whether anything of v is left after a run's steps so far. Its residual shrinks first."""
+    return reduction * length > MIN_COMPONENT or N.space.norm(v - u() * N.is_used) > MIN_COMPONENT
 
 
 def _orthogonal_part(v: NDArray, Z: NDArray) -> NDArray:

@@ -18,7 +18,7 @@ from spcg.linear.events import Started
 from spcg.linear.result import Status
 from spcg.linear.tolerances import DOUBTFUL_ERROR
 
-MARGIN = 0.7  # a run aims at this fraction of the residual that would do
+MARGIN = 0.9  # a run aims at this fraction of the residual that would do
 MAX_REDUCTION = 0.1  # of the residual in one run
 MIN_PROGRESS = 2  # the factor by which a run must lower √(sᴴMs), or the solve has stagnated
 SAFE_RTOL = 1e-8  # the least rtol for a preconditioned solve if null vectors may be missing
@@ -85,7 +85,10 @@ class LeastSquares:
     def __init__(self, A: DesignMatrix, damp: float, M: Any, is_single: bool) -> None:
         self.A, self.damp, self.is_single = A, damp, is_single
         self.is_second_kind = A.shape[0] < A.shape[1] and isinstance(M, str) and M != "none"
-        self.N = NormalMatrix(A.adjoint() if self.is_second_kind else A, damp, M)
+        if self.is_second_kind:  # the rank is examined in any case, so exact scales cost nothing
+            self.N = NormalMatrix(A.adjoint(), damp, M, always_scale=A.norm_uncertainty == 1)
+        else:
+            self.N = NormalMatrix(A, damp, M)
         self._nullspace: Nullspace | None = None
         self._is_resolved: bool | None = None  # what a probe has found, if one was made
 

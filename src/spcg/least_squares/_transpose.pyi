@@ -1,0 +1,3 @@
+from spcg._kernels import Csr
+
+def transposed(A: Csr, threads: int) -> Csr: ...
