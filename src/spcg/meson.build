@@ -69,6 +69,8 @@ modules = [
   'preconditioners/_dense_parts',
   'preconditioners/_incomplete',
   'preconditioners/_polynomial',
+  'preconditioners/_slab_factor',
+  'preconditioners/_slab_solves',
   'preconditioners/_triangular',
   'io/_assemble',
   'io/_scan',

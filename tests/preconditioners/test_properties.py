@@ -12,10 +12,12 @@ import spcg
 from spcg import gallery
 from spcg.operators.operator import as_operator
 from spcg.preconditioners.resolve import CLASSES
+from spcg.preconditioners.slab_cholesky import SlabCholesky
 
 KINDS = {
     **CLASSES,
     "ichol-threshold": partial(CLASSES["ichol"], threshold=1e-2),
+    "ichol-slabs": SlabCholesky,
     "chebyshev-odd": partial(CLASSES["chebyshev"], degree=3),
     "ssor-over": partial(CLASSES["ssor"], omega=1.5),
 }
@@ -88,7 +90,7 @@ def test_it_is_hermitian_positive_definite(kind, dtype, A):
 @pytest.mark.parametrize(
     ("kind", "share"),
     {"ssor": 0.5, "chebyshev": 0.3, "chebyshev-odd": 0.35, "ichol": 0.4, "ssor-over": 0.3,
-     "ichol-threshold": 0.25, "amg": 0.25, "cholesky": 0.02}.items(),
+     "ichol-threshold": 0.25, "ichol-slabs": 0.25, "amg": 0.25, "cholesky": 0.02}.items(),
 )  # fmt: skip
 def test_it_cuts_the_steps_of_jacobi(kind, share, dtype):
     A = in_dtype(gallery.poisson2d(48), dtype)

@@ -50,7 +50,6 @@ MAX_FALLBACK_WORK =      2e9   # work        spent on accuracy or after a breakd
 MAX_FALLBACK_STEPS =     3000  # steps       or so many steps of Jacobi, if that is more
 PIVOTING_COST =          2     # ratio       of LU's work to that of a Cholesky factor of AᵀA; timed
 MAX_FACTOR_BYTES =       2e9   # bytes       of a factor, unless that is under 4 times A's own
-ICHOL_THRESHOLD =        5e-3  # of aᵢᵢ      the drop tolerance of ichol; fitted
 MAX_UNSCALED_CONTRAST =  1e6   # ratio       of row norms, beyond which a matrix-free A is scaled
 # fmt: on
 

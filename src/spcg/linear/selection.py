@@ -16,9 +16,10 @@ from spcg.linear.events import Chose, Reason, Started
 from spcg.linear.forecast import Forecast, factor_applications
 from spcg.operators.operator import Operator
 from spcg.operators.probes import row_scales
-from spcg.preconditioners import AMG, Cholesky, IncompleteCholesky, Jacobi
+from spcg.preconditioners import AMG, Cholesky, Jacobi
 from spcg.preconditioners.base import Preconditioner
 from spcg.preconditioners.resolve import NAMES, NONE, Preconditioning, resolve
+from spcg.preconditioners.slab_cholesky import SlabCholesky
 
 # How to build each preconditioner that "auto" may take, from an operator, a factor's plan and the
 # number of solves.
@@ -26,7 +27,7 @@ Builders = Mapping[str, Callable[[Any, Any, float], Preconditioner]]
 BUILDERS: Builders = {
     "jacobi": lambda A, *_: Jacobi(A),
     "amg": lambda A, *_: AMG(A),
-    "ichol": lambda A, *_: IncompleteCholesky(A, policy.ICHOL_THRESHOLD),
+    "ichol": lambda A, *_: SlabCholesky(A),
     "cholesky": lambda A, plan, solves: Cholesky._planned(A, plan, solves),
 }
 # How a run ends if rounding has spoilt the preconditioner.

@@ -7,7 +7,6 @@ of the column of its next entry, and moves on to another once it has been used.
 import numpy as np
 
 from libc.stdint cimport int32_t, int64_t
-from libc.stdlib cimport qsort
 
 cdef enum:
     LONG_ROW = 16
@@ -24,22 +23,20 @@ cdef inline double squared(number_t value) noexcept nogil:
         return value.real * value.real + value.imag * value.imag
 
 
-cdef int ascending(const void* a, const void* b) noexcept nogil:
-    return (<int32_t*>a)[0] - (<int32_t*>b)[0]
-
-
 cdef void sort(int32_t* columns, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t unsorted, at
+    """Shell's method, which on a short list is insertion."""
+    cdef Py_ssize_t unsorted, at, gap = 1
     cdef int32_t column
-    if count > 64:
-        qsort(columns, count, sizeof(int32_t), ascending)
-        return
-    for unsorted in range(1, count):
-        column, at = columns[unsorted], unsorted
-        while at and columns[at - 1] > column:
-            columns[at] = columns[at - 1]
-            at -= 1
-        columns[at] = column
+    while 16 * gap < count:
+        gap = 3 * gap + 1
+    while gap:
+        for unsorted in range(gap, count):
+            column, at = columns[unsorted], unsorted
+            while at >= gap and columns[at - gap] > column:
+                columns[at] = columns[at - gap]
+                at -= gap
+            columns[at] = column
+        gap //= 3
 
 
 cdef Py_ssize_t place_of(
