@@ -1,13 +1,15 @@
 """Many right-hand sides in one call: against one call for each, and against a bare factor."""
 
+import applications
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import spcg
 from figures import Ratio, Seconds, Table
 
-COLUMNS = 16
+COLUMNS, FRACTION = 16, 0.3
 BLOCKS = Table(f"{COLUMNS} right-hand sides on a kept set-up: time to a residual of 1e-8")
 FACTORS = Table("100 right-hand sides, with the set-up")
 
@@ -16,19 +18,21 @@ def largest_residual(A, x, b):
     return (np.linalg.norm(b - A @ x, axis=0) / np.linalg.norm(b, axis=0)).max()
 
 
+# With AMG: all the workloads and generated applications on which `solve` chooses it.
+ON_AMG = ["poisson2d", "stencil27", "porous3d", "mesh2d", "elasticity3d"]
+ON_AMG += ["bracket_linear", "topology", "flow", "labels", "panel", "segmentation"]
+
+
 @pytest.mark.parametrize(
-    ("name", "fraction", "M"),
-    [
-        ("elasticity3d", 0.2, "amg"),
-        ("stencil27", 0.2, "amg"),
-        ("porous3d", 0.2, "amg"),
-        ("poisson2d", 0.2, "amg"),
-        ("elasticity3d", 0.2, "jacobi"),
-        ("network", 0.1, "jacobi"),
-    ],
+    ("name", "M"),
+    [*((name, "amg") for name in ON_AMG), ("elasticity3d", "jacobi"), ("network", "jacobi")],
 )
-def test_together_and_one_by_one(race, load, name, fraction, M):
-    A = load(name, fraction=fraction).A
+def test_together_and_one_by_one(race, load, pytestconfig, name, M):
+    if name in applications.APPLICATIONS:
+        scale, seed = map(pytestconfig.getoption, ("scale", "seed"))
+        A = sp.csr_array(sp.load_npz(applications.stored(name, FRACTION * scale, seed)))
+    else:
+        A = load(name, fraction=FRACTION).A
     b = A @ np.random.default_rng(0).random((A.shape[0], COLUMNS))
     solver, columns = spcg.Solver(A, M), np.ascontiguousarray(b.T)
     solver.solve(b[:, :4])  # which completes the set-up, with the probe and the storages
