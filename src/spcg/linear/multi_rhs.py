@@ -128,8 +128,10 @@ class Columns:
             self.callback(self.x.copy())
 
         try:
-            b, x0 = (np.ascontiguousarray(each[:, column]) for each in (self.b, self.x))
-            is_warm = self.setup.facts.operator.space(b.dtype).largest(x0)
+            b = np.ascontiguousarray(self.b[:, column])
+            may_be_warm = self.x0 is not None or earlier is not None or self.is_stopped
+            x0 = np.ascontiguousarray(self.x[:, column]) if may_be_warm else None
+            is_warm = x0 is not None and self.setup.facts.operator.space(b.dtype).largest(x0)
             outcome = solve_column(
                 self.setup, b, x0 if is_warm else None, self.tolerances,
                 self.callback and report, earlier, self.is_stopped,
