@@ -69,7 +69,7 @@ def porous(m):
         (lambda: gallery.poisson3d(20) + 9 * sp.eye_array(8000), "jacobi", "dominates"),
         (lambda: gallery.poisson2d(250), "amg", "like a Laplacian"),
         (lambda: gallery.graph_laplacian(30_000), "jacobi", "nothing stronger"),
-        (lambda: porous(22), "cholesky", "slow progress"),
+        (lambda: porous(21), "cholesky", "slow progress"),
         (lambda: porous(30), "amg", "slow progress"),
     ],
 )
