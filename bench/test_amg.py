@@ -3,17 +3,22 @@
 import time
 from functools import partial
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import memory
 import spcg
 from figures import Ratio, Seconds, Table
+from spcg.operators.operator import as_operator
+from spcg.preconditioners import AMG
 
 MOST_MEMORY = 4  # times A's compressed rows
 
 MEMORY = Table("AMG's peak memory over A's CSR")
 GROWTH = Table("AMG to a residual of 1e-8, set-up included, at a tenth and at the full size")
 PEER = Table("AMG against PyAMG's smoothed aggregation, at a tenth of the size")
+ADAPTED = Table("AMG to a residual of 1e-8, before and after its search for near-null vectors")
 
 
 def solve(workload):
@@ -63,3 +68,18 @@ def test_against_pyamg(race, load, workload):
     row = {"spcg": Seconds(ours), "PyAMG": Seconds(theirs), "PyAMG over spcg": Ratio(theirs / ours)}
     PEER.add(workload.name, row)
     assert tenth.residual(laps["spcg"].value[1].x) <= 1e-8
+
+
+def test_near_null_vectors_of_its_own(race, application):
+    name, path = application
+    if name not in ("matting", "plate", "slam_city10000"):
+        pytest.skip("constants or rotations suit it, or no vectors do")
+    A, b = as_operator(sp.load_npz(path)), np.load(path.with_name(f"{path.stem}_b.npy"))
+    first = AMG(A)
+    second = first._adapted(A)
+    solves = {"with constants": first, "with the vectors found": second}
+    runs = {key: partial(spcg.solve, A, b, M=M, rtol=1e-8) for key, M in solves.items()}
+    laps = race({"the search": partial(first._adapted, A), **runs})
+    steps = {f"steps {key}": laps[key].value.iterations for key in solves}
+    ADAPTED.add(name, steps | {key: Seconds(lap.seconds) for key, lap in laps.items()})
+    assert all(laps[key].value.converged for key in solves)

@@ -236,7 +236,11 @@ def _notes(happened: tuple[Event, ...]) -> tuple[str, ...]:
 def _choices(choices: list[events.Chose]) -> str:
     if choices[0].reason == Reason.MATRIX_FREE:
         return "A is matrix-free, so no preconditioner could be built from it."
-    parts = [f"{choice.name} because {_reason(choice)}" for choice in choices]
+    adapted = " with near-null vectors of its own"
+    parts = [
+        f"{choice.name}{adapted * (choice.name == choice.previous)} because {_reason(choice)}"
+        for choice in choices
+    ]
     if len(choices) > 1 and choices[0].reason == Reason.CHEAPEST:
         parts[0] = choices[0].name
     return f"Chose {', then '.join(parts)}."

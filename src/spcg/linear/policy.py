@@ -30,6 +30,8 @@ AMG_SETUP =              80    # steps       of Jacobi, as are the next five; ti
 AMG_ON_DIFFUSION =       80    # steps       a solve of about 20 cycles; timed
 AMG_ON_MESHES =          370   # steps       of about 80 and a probe, on finite elements; timed
 AMG_ON_OTHERS =          1000  # steps       a trial that fails costs 250, and one in three succeeds
+AMG_ADAPTATION =         450   # steps       of AMG, to find near-null vectors and solve; timed
+MIN_ADAPTED_STEPS =      100   # steps       of AMG; on the vectors found it takes about as many
 ICHOL_SETUP =            200   # steps       it runs on one thread; timed
 ICHOL_SOLVE =            1500  # steps       of some 250 steps, each as dear as six; timed
 MIN_RATE_STEPS =         12    # steps       of Jacobi, before its rate is extrapolated; fitted
@@ -147,6 +149,17 @@ def next_review(costs: Costs, tried: Tried, progress: Progress) -> float:
     # A run whose end is near is left to reach it.
     end = steps + END_MARGIN * steps_left if steps_left <= 2 * steps else 0
     return 1 + max(least, earned, REVIEW_GROWTH * steps, end)
+
+
+def adaptation_steps(costs: Costs) -> float:
+    """The steps of AMG after which a search for near-null vectors could first be justified."""
+    return max(MIN_ADAPTED_STEPS, AMG_ADAPTATION / MAX_LEFT_PER_TAKEN / costs.solves)
+
+
+def repays_adaptation(costs: Costs, progress: Progress) -> bool:
+    """Whether the steps of AMG that are still to come cost more than that search."""
+    saved = progress.steps_left + progress.steps * (1 - 1 / costs.solves)
+    return progress.steps >= adaptation_steps(costs) and saved * costs.solves >= AMG_ADAPTATION
 
 
 def observed_cost(costs: Costs, progress: Progress, trouble: Reason) -> float:

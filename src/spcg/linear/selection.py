@@ -97,7 +97,7 @@ class AutomaticSelection(Selection):
         super().__init__(inherited.preconditioning, True, inherited.choices)
         self._matrix, self._builders = matrix, builders
         self.costs = Forecast(matrix, solves, builders, are_columns)
-        self._tried = dict[str, float]()
+        self._tried, self._has_adapted = dict[str, float](), False
         self._lock = threading.Lock()
         while self.preconditioning is NONE:
             self._build(policy.first(self.costs, self._tried))
@@ -112,6 +112,9 @@ class AutomaticSelection(Selection):
         progress = self._progress(iteration, tolerance)
         with self._lock:
             steps = policy.next_review(self.costs, self._tried, progress)
+            if self._may_adapt:
+                soonest = policy.adaptation_steps(self.costs)
+                steps = min(steps, 1 + max(soonest, policy.REVIEW_GROWTH * progress.steps))
         return int(min(limit, iteration.first_step + steps))
 
     def trouble(self, iteration: Iteration, ending: Status, limit: int) -> Reason | None:
@@ -125,9 +128,13 @@ class AutomaticSelection(Selection):
             self._tried[progress.name] = policy.observed_cost(self.costs, progress, trouble)
             while iteration.preconditioning is self.preconditioning:  # else a solve has moved on
                 decision = policy.following(self.costs, self._tried, progress, trouble)
-                if decision is None:
+                is_due = trouble == Reason.SLOW and policy.repays_adaptation(self.costs, progress)
+                if is_due and self._may_adapt and not (decision and decision.plan):
+                    self._adapt(progress.steps)
+                elif decision is None:
                     return
-                self._build(decision)
+                else:
+                    self._build(decision)
         iteration.restart(self.preconditioning)
 
     def updated(self, matrix: Operator, builders: Builders) -> Selection:
@@ -138,6 +145,25 @@ class AutomaticSelection(Selection):
         M, steps = iteration.preconditioning, iteration.steps - iteration.first_step
         left = iteration.steps_left(tolerance) if steps else math.inf
         return policy.Progress(M.name, self.costs.step(M), steps, left)
+
+    @property
+    def _may_adapt(self) -> bool:
+        source = self.preconditioning.source
+        return isinstance(source, Preconditioner) and source._may_adapt and not self._has_adapted
+
+    def _adapt(self, steps: int) -> None:
+        """Take a stronger preconditioner of the same kind, if the one in use can find it."""
+        (name, source), self._has_adapted = self.preconditioning, True
+        assert isinstance(source, Preconditioner)
+        try:
+            stronger = source._adapted(self._matrix)
+        except MemoryError:
+            if self._matrix.is_distributed:
+                raise
+            return
+        if stronger is not None:
+            self.choices += (Chose(name, Reason.SLOW, name, steps),)
+            self.preconditioning = Preconditioning(name, stronger)
 
     def _build(self, decision: policy.Decision) -> None:
         """Take the preconditioner, or rule it out if it cannot be built."""

@@ -100,16 +100,18 @@ def rows_have_twins(pattern: Pattern) -> bool:
     return True
 
 
-def _agreement(pattern: Pattern, unknowns: int, by_component: bool) -> float:
+def _agreement(pattern: Pattern, unknowns: int, by_component: bool, first: int = 0) -> float:
     """The share of a node's neighbours that each of its rows reaches, in a sample of the nodes.
 
-    The unknowns are taken to be numbered node by node, or else one component after another.
+    The unknowns are taken to be numbered node by node, or else one component after another, from
+    the `first` row on.
     """
-    nodes, reached, possible = pattern.size // unknowns, 0, 0
+    nodes, reached, possible = (pattern.size - first) // unknowns, 0, 0
     sample, parts = sorted(set(_sample(nodes))), range(unknowns)
     node_step, part_step = (1, nodes) if by_component else (unknowns, 1)
-    columns = pattern.columns([node * node_step + k * part_step for node in sample for k in parts])
-    met = (each % nodes if by_component else each // unknowns for each in columns)
+    wanted = [first + node * node_step + k * part_step for node in sample for k in parts]
+    columns = pattern.columns(wanted)
+    met = (each % nodes if by_component else (each - first) // unknowns for each in columns)
     for node in sample:
         # A fixed unknown keeps only its diagonal.
         rows = [row for _ in parts if (row := set(next(met).tolist()) - {node})]
@@ -134,12 +136,23 @@ def unknowns_per_node(matrix: Csr | Pattern, *, by_component: bool = False) -> i
         sizes = [size for size in sizes if pattern.size and _couples_components(pattern, size)]
     scores = {size: _agreement(pattern, size, by_component) for size in sizes}
     best = max(scores.values(), default=0.0)
-    return 1 if best < 0.9 else max(size for size in sizes if scores[size] >= best - 0.02)
+    if best < 0.9:
+        return 1
+    size = max(size for size in sizes if scores[size] >= best - 0.02)
+    # The rows of a wide stencil agree as well in groups that begin a row later.
+    may_be_stencil = not by_component and pattern.size > LONGEST_SAMPLED
+    return 1 if may_be_stencil and _agreement(pattern, size, False, 1) > best - 0.06 else size
 
 
-def are_regular(lengths: NDArray, unknowns: int) -> bool:
-    """Whether rows of these lengths can be whole nodes, one after another."""
-    return unknowns > 1 and np.array_equal(lengths[::unknowns], lengths[unknowns - 1 :: unknowns])
+def are_regular(pattern: Pattern, lengths: NDArray, unknowns: int) -> bool:
+    """Whether the rows, some of which have these lengths, are whole nodes one after another."""
+    if unknowns == 1:
+        return False
+    firsts = [unknowns * node for node in _sample(pattern.size // unknowns)]
+    ends = pattern.columns(firsts), pattern.columns([row + unknowns - 1 for row in firsts])
+    twins = sum(first.sum() == last.sum() for first, last in zip(*ends, strict=True))
+    is_even = np.array_equal(lengths[::unknowns], lengths[unknowns - 1 :: unknowns])
+    return is_even and twins > SAMPLED_ROWS // 2
 
 
 def find_nodes(matrix: Csr, threads: int) -> Nodes | None:
@@ -149,7 +162,7 @@ def find_nodes(matrix: Csr, threads: int) -> Nodes | None:
     pattern, rows = Pattern(matrix), np.arange(matrix.rows, dtype=np.int32)
     unknowns = unknowns_per_node(pattern)
     if rows_have_twins(pattern):
-        is_regular = are_regular(np.diff(matrix.indptr), unknowns)
+        is_regular = are_regular(pattern, np.diff(matrix.indptr), unknowns)
         if (not is_regular or is_scattered(matrix)) and (found := _of_graph(matrix, threads)):
             return found
     if unknowns > 1:

@@ -113,6 +113,15 @@ class Preconditioner(KernelOperator):
         return twin
 
     @property
+    def _may_adapt(self) -> bool:
+        """Whether `_adapted` is worth a try, if this one proves slow."""
+        return False
+
+    def _adapted(self, operator: Any) -> Self | None:
+        """A stronger one of its kind for the same matrix, at some expense, if one is found."""
+        return None
+
+    @property
     def nbytes(self) -> int:
         """The memory that it holds, beyond that of A's entries."""
         raise NotImplementedError

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from frames import frame
 from graphs import branching, quadratic_triangles
 from mpi4py import MPI
 from solids import NUMBERINGS, clamped, mesh, renumbered, stiffness, whole_blocks
@@ -17,6 +18,7 @@ from spcg.mpi.halo import Partition
 from spcg.mpi.operator import check_rows
 from spcg.mpi.ranks import ranks_of
 from spcg.operators._nodes import Padded
+from spcg.preconditioners import AMG
 from spcg.preconditioners.amg._blocks import transposed
 from spcg.preconditioners.amg._galerkin import triple_product
 from spcg.preconditioners.amg.high_order import find_vertices
@@ -140,6 +142,15 @@ def check_structure_of_low_degree_gives_the_serial_steps():
     keeps_pace(branching(20_000, 2000)[1:, 1:], "first empty", most=1.25)
     scales = 10 ** noise(19_999)
     keeps_pace(sp.csr_array(tree * scales * scales[:, None]))
+
+
+def check_structure_of_a_frame_is_found_adaptively():
+    A, points = frame((60, 40, 1))
+    rows, b = own(A.shape[0]), np.ones(A.shape[0])
+    solver = spcg.mpi.Solver(A[rows])
+    assert "near-null vectors" in solver.solve(b[rows], rtol=1e-7).notes[0]
+    given = spcg.solve(A, b, M=AMG(A, coordinates=points), rtol=1e-7).iterations
+    assert solver.solve(b[rows], rtol=1e-7).iterations <= 2 * given
 
 
 def check_steps_when_levels_move_to_fewer_ranks():

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spcg._kernels import Diagonal, Kernel, Matrix
-from spcg.factor.supernodal import DOUBLE
 from spcg.mpi._product import Distributed
 from spcg.mpi.amg._distributed_cycle import Correction, Elimination, Stage
 from spcg.mpi.amg.aggregation import NONE, aggregates
@@ -20,22 +19,18 @@ from spcg.operators.adapters import Action, adapt, real_dtype
 from spcg.preconditioners.amg._blocks import Blocks
 from spcg.preconditioners.amg.coarsening import AmgLevel, CoarseNodes, Links
 from spcg.preconditioners.amg.guess import guessed_vector
-from spcg.preconditioners.amg.hierarchy import Builder, Level
+from spcg.preconditioners.amg.hierarchy import Builder, Hierarchy, Level
 from spcg.preconditioners.amg.levels import MIN_QUOTIENT_IN_SINGLE
 from spcg.preconditioners.amg.nodes import in_real_form
-from spcg.preconditioners.amg.sharing import Sharing
 
 
 class SharedBuilder(Builder):
     """Coarsens until one rank holds the level. Its decisions are the same on every rank."""
 
-    _last: Kernel  # the cycle below the shared levels
-
-    def cycle(self, A: Blocks, candidates: NDArray | None, sharing: Sharing) -> tuple[Kernel, int]:
-        """One cycle, which every rank must apply at the same time, and this rank's `lost_modes`."""
-        hierarchy = self.build(A, candidates, None, sharing)
+    def cycle_of(self, hierarchy: Hierarchy) -> Kernel:
+        """One cycle, which every rank must apply at the same time."""
         levels: list[Any] = hierarchy.levels
-        cycle = self._last if levels[-1].P else None
+        cycle = hierarchy.elsewhere
         for level in reversed(levels):
             below = Correction(level.P, cycle, level.R) if cycle else None
             if below and level.is_eliminated:
@@ -43,7 +38,7 @@ class SharedBuilder(Builder):
             else:
                 cycle = Stage(level.A, level.weights, np.array(level.steps), below, level.boost)
         assert cycle is not None
-        return cycle, hierarchy.lost_modes
+        return cycle
 
     def _stored(self, problem: AmgLevel) -> Kernel:
         halo = shared(problem.sharing).halo
@@ -62,21 +57,18 @@ class SharedBuilder(Builder):
             return None
         return SharedCoarseNodes(problem, labels, made, self._rules.stored, self.threads)
 
-    def _scalar_cycle(self, laplacian: Blocks, sharing: Sharing) -> Kernel:
-        return SharedBuilder(DOUBLE, self.threads).cycle(laplacian, None, sharing)[0]
-
     def _add_last(self, problem: AmgLevel, smoothed: list[Level]) -> bool:
         """The serial cycle, on the rank that holds what is left."""
         if not self._hierarchy.levels or len(shared(problem.sharing).partition.holders) > 1:
             return False
         A, rules, dtype, is_safe = problem.A, self._rules, self.dtype, True
-        self._last = Diagonal(np.empty(0, real_dtype(rules.stored)))
+        self._hierarchy.elsewhere = Diagonal(np.empty(0, real_dtype(rules.stored)))
         if A.rows:
             scaled = Blocks(rules.factor * A.data, A.indices, A.indptr, A.columns)
             builder = Builder(dtype, self.threads, (), None, len(smoothed), self._is_aggregated)
             rest = builder.build(scaled, problem.candidates, rules.factor * problem.mass)
             parts = 2 if dtype.kind == "c" else 1
-            self._last = adapt(Action(rest.cycle(dtype)), rules.stored, parts, None)
+            self._hierarchy.elsewhere = adapt(Action(rest.cycle(dtype)), rules.stored, parts, None)
             self._hierarchy.lost_modes = rest.lost_modes
             is_safe = all(level.A.dtype.char in "fF" for level in rest.levels) and (
                 rest.coarsest is None or rest.coarsest.softest > MIN_QUOTIENT_IN_SINGLE
@@ -85,8 +77,8 @@ class SharedBuilder(Builder):
         return True
 
 
-def build_cycle(operator: DistributedOperator) -> tuple[Kernel, int]:
-    """See `SharedBuilder.cycle`."""
+def build_cycle(operator: DistributedOperator, adapts: bool = False) -> tuple[Kernel, Hierarchy]:
+    """One cycle, which every rank must apply at the same time, and this rank's part of it."""
     matrix, threads = operator.block.csr, operator.threads
     A, unknowns, move = in_nodes(operator)
     builder, sharing, vector = SharedBuilder(matrix.dtype, threads), SharedNodes(A.halo), None
@@ -96,8 +88,11 @@ def build_cycle(operator: DistributedOperator) -> tuple[Kernel, int]:
         builder.finest = lambda dtype, factor: converted(kernel, dtype, factor, threads)
     if unknowns == 1 and (column := guessed_vector(matrix, A.blocks, sharing, threads)) is not None:
         vector = in_real_form(column, 1, matrix.dtype)
-    cycle, lost_modes = builder.cycle(A.blocks, vector, sharing)
+    hierarchy = builder.build(A.blocks, vector, None, sharing)
+    if adapts:
+        hierarchy = builder.adapted(A.blocks, hierarchy, sharing) or hierarchy
+    cycle = builder.cycle_of(hierarchy)
     if move:
         split = move.split(cycle.dtype)
         cycle = Correction(split.adjoint_product(), cycle, split.product())
-    return cycle, lost_modes
+    return cycle, hierarchy

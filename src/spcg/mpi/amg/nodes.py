@@ -96,7 +96,8 @@ def find_slots(operator: DistributedOperator) -> Slots | None:
     unknowns = nodes.unknowns_per_node(pattern)
     if is_real and size and nodes.rows_have_twins(pattern):
         lengths = np.diff(pattern.matrix.indptr)[-first % unknowns :]
-        is_regular = nodes.are_regular(lengths[: len(lengths) // unknowns * unknowns], unknowns)
+        lengths = lengths[: len(lengths) // unknowns * unknowns]
+        is_regular = nodes.are_regular(pattern, lengths, unknowns)
         if operator.ranks.any(not is_regular) and (slots := _of_twins(operator)):
             return slots
     if unknowns > 1:

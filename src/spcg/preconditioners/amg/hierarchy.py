@@ -13,7 +13,7 @@ from spcg.operators._nodes import block_rows
 from spcg.operators._symmetric_blocks import as_symmetric_blocks
 from spcg.operators.adapters import as_rows, real_dtype
 from spcg.operators.storage import block_size, fastest_kernel
-from spcg.preconditioners.amg import coarsening, elimination, high_order
+from spcg.preconditioners.amg import adaptive, coarsening, elimination, high_order
 from spcg.preconditioners.amg._aggregation import LevelStatistics
 from spcg.preconditioners.amg._blocks import Blocks, as_csr
 from spcg.preconditioners.amg._coarsest import Inverse
@@ -71,8 +71,11 @@ class Hierarchy:
     factor: float = 1.0
     levels: list[Level] = field(default_factory=list)
     coarsest: Inverse | Factorised | None = None
+    elsewhere: Kernel | None = None  # over MPI, the cycle below the shared levels
     aggregates: list[Aggregates] = field(default_factory=list)
     lost_modes: int = 0  # coarse unknowns whose energy is only rounding, and which it cannot find
+    has_rotations: bool = False  # whether it found those of a solid
+    is_adapted: bool = False  # whether its near-null vectors were found adaptively
 
     def cycle(self, dtype: np.dtype) -> Kernel:
         """One cycle, for vectors of the matrix's dtype."""
@@ -120,6 +123,21 @@ class Builder:
         except NeedsDouble:
             self.earlier = self._hierarchy.aggregates or self.earlier
         return self._attempt(A, candidates, mass, is_single=False)
+
+    def adapted(self, A: Blocks, first: Hierarchy, sharing: Sharing) -> Hierarchy | None:
+        """A better hierarchy than the `first`, on near-null vectors found with it, if there is."""
+
+        def rebuilt(vectors: NDArray) -> Hierarchy:
+            hierarchy = replace(self, earlier=()).build(A, vectors, None, sharing)
+            hierarchy.is_adapted = True
+            return hierarchy
+
+        errors = adaptive.RandomErrors(A, sharing, self.threads)
+        return adaptive.improved(first, rebuilt, self.cycle_of, errors)
+
+    def cycle_of(self, hierarchy: Hierarchy) -> Kernel:
+        """One cycle of a hierarchy that it has built."""
+        return hierarchy.cycle(self.dtype)
 
     def _attempt(
         self, A: Blocks, candidates: NDArray | None, mass: NDArray | None, is_single: bool
@@ -184,7 +202,8 @@ class Builder:
 
     def _scalar_cycle(self, laplacian: Blocks, sharing: Sharing) -> Kernel:
         """That of another matrix on the same nodes."""
-        return Builder(DOUBLE, self.threads).build(laplacian, None).cycle(DOUBLE)
+        builder = type(self)(DOUBLE, self.threads)
+        return builder.cycle_of(builder.build(laplacian, None, None, sharing))
 
     def _add_last(self, problem: AmgLevel, smoothed: list[Level]) -> bool:
         """End the hierarchy with this level, if it costs little to solve exactly."""
@@ -261,7 +280,8 @@ class Builder:
         level.transfer = "plain aggregates" if recipe.is_plain else "smoothed aggregates"
         if problem.candidates is None and not self._is_aggregated:
             problem = problem._replace(candidates=self._rigid_motions(problem))
-            level.transfer += " with rotations" * (problem.candidates is not None)
+            hierarchy.has_rotations = problem.candidates is not None
+            level.transfer += " with rotations" * hierarchy.has_rotations
         links = coarsening.find_links(problem, statistics, diagonal, self.threads)
         threshold = coarsening.strength_threshold(problem, recipe.threshold)
         if (aggregates := self._aggregated(problem, links, threshold)) is None:

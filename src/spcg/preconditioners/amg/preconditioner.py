@@ -1,7 +1,7 @@
 """The preconditioner that users see."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -128,7 +128,7 @@ class AMG(Preconditioner):
         self._hierarchy = Hierarchy()
         return self._rebuild(operator)
 
-    def _rebuild(self, operator: SparseOperator) -> Action:
+    def _rebuild(self, operator: SparseOperator, first: Hierarchy | None = None) -> Action:
         matrix, vectors, ordering = operator.csr, self._vectors, self._ordering
         threads, found = operator.threads, self._nodes
         self._signs: NDArray | None = None  # or phases, if they are its near-null vector
@@ -151,10 +151,26 @@ class AMG(Preconditioner):
             finest = partial(_finest_kernel, operator, matrix, ordering)
         if vectors is not None:
             vectors = nodes.in_real_form(vectors, self._unknowns, matrix.dtype)
-        builder = Builder(matrix.dtype, threads, self._hierarchy.aggregates, finest)
-        self._hierarchy = builder.build(blocks, vectors)
+        earlier = () if self._hierarchy.is_adapted else self._hierarchy.aggregates
+        builder = Builder(matrix.dtype, threads, earlier, finest)
+        if first is None:
+            self._hierarchy = builder.build(blocks, vectors)
+        else:
+            self._hierarchy = builder.adapted(blocks, first, Sharing(blocks.rows)) or first
         cycle = self._hierarchy.cycle(matrix.dtype)
         return found.action(cycle) if found else Action(cycle, ordering)
+
+    @property
+    def _may_adapt(self) -> bool:
+        is_settled = self._hierarchy.has_rotations or self._hierarchy.is_adapted
+        return self.dtype.kind != "c" and self._vectors is None and not is_settled
+
+    def _adapted(self, operator: Any) -> Self | None:
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__.copy()
+        twin._set_up(operator, partial(twin._rebuild, first=self._hierarchy))
+        twin._signs = None
+        return twin if twin._hierarchy.is_adapted else None
 
     def _options(self) -> dict[str, Any]:
         return {"near_nullspace": self._given[0], "coordinates": self._given[1]}
@@ -173,7 +189,8 @@ class AMG(Preconditioner):
         return sum(part.nbytes for part in held if part is not None)
 
     def _details(self) -> str:
-        return f", {self._unknowns} a node" if self._unknowns > 1 else ""
+        nodal = f", {self._unknowns} a node" if self._unknowns > 1 else ""
+        return nodal + ", near-null vectors found" * self._hierarchy.is_adapted
 
     def __repr__(self) -> str:
         rows = [(level.A.rows, level.entries, level.describe()) for level in self._hierarchy.levels]
