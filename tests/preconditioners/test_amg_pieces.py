@@ -13,6 +13,7 @@ from systems import (
     neumann,
     noise,
     rough_grid,
+    shuffled,
     small_world,
     solid,
     with_indices,
@@ -27,7 +28,7 @@ from spcg.preconditioners import AMG
 from spcg.preconditioners.amg import nodes
 from spcg.preconditioners.amg._aggregation import LevelStatistics, aggregate, link_graph
 from spcg.preconditioners.amg._assembly import as_blocks
-from spcg.preconditioners.amg._blocks import Blocks, as_csr, transposed
+from spcg.preconditioners.amg._blocks import Blocks, as_csr, lower_triangle, transposed
 from spcg.preconditioners.amg._coarsest import Inverse
 from spcg.preconditioners.amg._galerkin import triple_product
 from spcg.preconditioners.amg._plain import Prolongation, Restriction, contracted
@@ -64,6 +65,21 @@ def test_transpose_and_triple_product(fine, coarse, threads):
     product = triple_product(R, A, P, threads)
     assert same(product.to_scipy(), R.to_scipy() @ A.to_scipy() @ P.to_scipy())
     assert triple_product(R, A, P, threads, most=product.size - 1) is None
+
+
+@pytest.mark.parametrize(("height", "side"), [(2, 2), (3, 3), (4, 2), (6, 3)])
+def test_the_lower_triangle_in_smaller_blocks(height, side):
+    pattern = shuffled(grid(30)).tolil()
+    pattern[5, 5] = 0  # a missing diagonal block must be supplied
+    pattern = pattern.tocsr()
+    A = Blocks(noise(pattern.nnz, height, height), pattern.indices, pattern.indptr, 900)
+    values, columns, starts = lower_triangle(A, side, DOUBLE, 0.5, 3)
+    found = sp.bsr_array((values[:-1].reshape(-1, side, side), columns, starts))
+    assert found.has_sorted_indices
+    assert np.array_equal(columns[starts[1:] - 1], np.arange(len(starts) - 1))
+    whole = A.to_scipy().tocoo()
+    whole.data *= 0.5 * (whole.col // side <= whole.row // side)
+    assert same(found.tocsr(), whole.tocsr())
 
 
 @pytest.mark.parametrize("index", [np.int32, np.int64])

@@ -221,3 +221,66 @@ def as_csr(Blocks matrix, dtype, double factor, int threads):
     task.target = Csr(np.empty(count, dtype), np.empty(count, index), indptr, shape)
     task.run(team_size(count, threads))
     return task.target
+
+
+cdef class LowerTriangle(Task):
+    cdef Blocks matrix
+    cdef int side, real_size
+    cdef double factor
+    cdef const int64_t* places  # of the blocks below the diagonal, in order, row after row
+    cdef const int64_t* firsts  # of each row among those
+    cdef const int64_t* starts
+    cdef int32_t* columns
+    cdef void* values
+
+    cdef void share(self, int member, int members) noexcept nogil:
+        cdef Py_ssize_t row
+        for row in range(
+            self.matrix.first_row(member, members), self.matrix.first_row(member + 1, members)
+        ):
+            if self.real_size == sizeof(float):
+                copy_lower_row(self, row, <float*>self.values)
+            else:
+                copy_lower_row(self, row, <double*>self.values)
+
+
+cdef void copy_lower_row(LowerTriangle task, Py_ssize_t row, real_t* values) noexcept nogil:
+    cdef int down, across, i, j, side = task.side, height = task.matrix.height
+    cdef Py_ssize_t at, place, to, column, own = -1, pieces = height // side
+    cdef const double* piece
+    for at in range(task.matrix.start[row], task.matrix.start[row + 1]):
+        own = at if task.matrix.column[at] == row else own
+    for down in range(pieces):
+        to = task.starts[row * pieces + down]
+        for at in range(task.firsts[row], task.firsts[row + 1] + 1):
+            place = task.places[at] if at < task.firsts[row + 1] else own
+            column = row if place == own else task.matrix.column[place]
+            for across in range(down + 1 if place == own else pieces):
+                task.columns[to] = column * pieces + across
+                piece = task.matrix.value + (place * height + down * side) * height + across * side
+                for i in range(side):
+                    for j in range(side):
+                        values[(to * side + i) * side + j] = (
+                            <real_t>(task.factor * piece[i * height + j]) if place >= 0 else 0
+                        )
+                to += 1
+
+
+def lower_triangle(Blocks matrix, int side, dtype, double factor, int threads):
+    """That of factor × the matrix, cut into blocks of this side, as `block_rows` gives it."""
+    cdef LowerTriangle task = LowerTriangle()
+    pieces, rows = matrix.height // side, np.arange(matrix.rows).repeat(np.diff(matrix.indptr))
+    places = np.flatnonzero(matrix.indices < rows)
+    places = places[np.argsort(rows[places] * matrix.rows + matrix.indices[places])]
+    counts = np.bincount(rows[places], minlength=matrix.rows)
+    firsts = np.append(0, counts.cumsum())
+    starts = np.append(0, (pieces * counts[:, None] + np.arange(1, pieces + 1)).cumsum())
+    columns = np.empty(starts[len(starts) - 1], np.int32)
+    values = np.empty(side * side * len(columns) + 1, dtype)
+    values[len(values) - 1] = 0
+    task.matrix, task.side, task.real_size, task.factor = matrix, side, dtype.itemsize, factor
+    task.places, task.firsts = <int64_t*>address(places), <int64_t*>address(firsts)
+    task.starts, task.columns = <int64_t*>address(starts), <int32_t*>address(columns)
+    task.values = address(values)
+    task.run(team_size(matrix.size, threads))
+    return values, columns, starts

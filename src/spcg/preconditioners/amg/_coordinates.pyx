@@ -3,10 +3,18 @@
 import numpy as np
 
 from libc.math cimport fabs
+from libc.stdint cimport int32_t, int64_t
 
 from spcg._kernels cimport address
 from spcg._team cimport team_size
 from spcg.preconditioners.amg._blocks cimport Blocks, Task
+
+
+cdef extern from "preconditioners/amg/link_forces.h" nogil:
+    void forces_in_space(
+        const float* blocks, const int32_t* columns, int64_t first, int64_t last, const double* x,
+        int64_t row, double* strain, double* gradient,
+    )
 
 
 cdef class RowSums(Task):
@@ -82,6 +90,7 @@ cdef inline void sum_row(RowSums task, Py_ssize_t row, int side) noexcept nogil:
 
 cdef class LinkForces(Task):
     cdef Blocks matrix
+    cdef const float* values
     cdef const double* x
     cdef double* strain
     cdef double* gradient
@@ -91,7 +100,12 @@ cdef class LinkForces(Task):
         for row in range(
             self.matrix.first_row(member, members), self.matrix.first_row(member + 1, members)
         ):
-            if self.matrix.height == 3:
+            if self.matrix.height == 3 and self.matrix.start[row + 1] < self.matrix.count:
+                forces_in_space(
+                    self.values, self.matrix.column, self.matrix.start[row],
+                    self.matrix.start[row + 1], self.x, row, self.strain, self.gradient,
+                )
+            elif self.matrix.height == 3:  # nothing follows the last block
                 force_on(self, row, 3)
             else:
                 force_on(self, row, 2)
@@ -100,7 +114,7 @@ cdef class LinkForces(Task):
 cdef inline void force_on(LinkForces task, Py_ssize_t row, int side) noexcept nogil:
     cdef Py_ssize_t at
     cdef int i, j
-    cdef const double* block
+    cdef const float* block
     cdef const double* other
     cdef double strain[3]
     cdef double gradient[3]
@@ -109,7 +123,7 @@ cdef inline void force_on(LinkForces task, Py_ssize_t row, int side) noexcept no
     for i in range(side):
         strain[i] = gradient[i] = 0
     for at in range(task.matrix.start[row], task.matrix.start[row + 1]):
-        block, trace = task.matrix.value + at * side * side, 0
+        block, trace = task.values + at * side * side, 0
         other = task.x + <Py_ssize_t>task.matrix.column[at] * side
         for i in range(side):
             edge[i] = other[i] - task.x[row * side + i]
@@ -125,12 +139,15 @@ cdef inline void force_on(LinkForces task, Py_ssize_t row, int side) noexcept no
         task.strain[row * side + i], task.gradient[row * side + i] = strain[i], gradient[i]
 
 
-def link_forces(Blocks matrix, const double[::1] x, int threads):
-    """Σⱼ (tr Kᵢⱼ − Kᵢⱼᵀ)(xⱼ − xᵢ) and Σⱼ min(tr Kᵢⱼ, 0)(xⱼ − xᵢ), for blocks of side 2 or 3."""
+def link_forces(Blocks matrix, values, const double[::1] x, int threads):
+    """Σⱼ (tr Kᵢⱼ − Kᵢⱼᵀ)(xⱼ − xᵢ) and Σⱼ min(tr Kᵢⱼ, 0)(xⱼ − xᵢ), for blocks of side 2 or 3.
+
+    K has the matrix's pattern and these `values`, in single precision, as reading them is the cost.
+    """
     cdef LinkForces task = LinkForces()
     strain, gradient = np.empty((2, matrix.rows * matrix.height))
     if matrix.rows:
-        task.matrix, task.x = matrix, &x[0]
+        task.matrix, task.values, task.x = matrix, <float*>address(values), &x[0]
         task.strain, task.gradient = <double*>address(strain), <double*>address(gradient)
         task.run(team_size(matrix.size, threads))
     return strain, gradient

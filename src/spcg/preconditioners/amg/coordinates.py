@@ -14,12 +14,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from spcg._kernels import Kernel, Space
+from spcg._kernels import Kernel, Space, power_of_two
 from spcg._team import team_size
 from spcg.operators.adapters import Action, adapt
 from spcg.operators.operator import as_operator
 from spcg.operators.sampling import entries_of
-from spcg.preconditioners.amg._blocks import Blocks
+from spcg.preconditioners.amg._blocks import Blocks, scaled_as
 from spcg.preconditioners.amg._coordinates import RowSums, link_forces
 from spcg.preconditioners.amg.lattice import lattice_coordinates
 from spcg.preconditioners.amg.levels import TINY
@@ -179,6 +179,10 @@ def _least_strained(
     side = K.height
     space = Space(K.rows * side, np.dtype(float), 1, team_size(K.size, threads), sharing.ranks)
     cycle = adapt(Action(cycle), space.dtype, 1, None)
+    factor = 1 / power_of_two(sharing.greatest(rows.diagonal.max(initial=0)))  # on both B and L
+    values = scaled_as(K.data.ravel(), factor, np.dtype(np.float32), threads)
+    released = np.flatnonzero(np.diff(release.indptr))
+    release = factor * release[released]
 
     def precondition(residual: NDArray) -> NDArray:
         parts = [cycle(part.copy(), threads) for part in residual.reshape(-1, side).T]
@@ -186,8 +190,8 @@ def _least_strained(
 
     def products(x: NDArray) -> Products:
         reaching = sharing.extended(x.reshape(-1, side)).ravel()
-        strain, gradient = link_forces(K, reaching, threads)
-        strain += release @ reaching
+        strain, gradient = link_forces(K, values, reaching, threads)
+        strain[released] += release @ reaching
         return x, strain, gradient
 
     smooth = _smooth_function(rows, lambda load: cycle(load, threads), sharing)
@@ -197,10 +201,10 @@ def _least_strained(
     if not np.isfinite(energies).all():
         return None
     x = np.outer(smooth, np.linalg.eigh(energies)[1][:, 0]).ravel()
-    found, quotient = _lowest_mode(products, precondition, x, target, space)
+    (found, _, gradients), quotient = _lowest_mode(products, precondition, x, target, space)
     if not abs(quotient) < MOST_QUOTIENT:
         return None
-    points, gradients = found.reshape(-1, side), products(found)[2].reshape(-1, side)
+    points, gradients = found.reshape(-1, side), gradients.reshape(-1, side)
     squares = np.linalg.eigvalsh(sharing.total(np.einsum("ni,nj->ij", points, gradients)))
     return points if squares[0] > LEAST_RANK_RATIO * squares[-1] else None
 
@@ -234,7 +238,7 @@ def _lowest_mode(
     x: NDArray,
     target: float,
     space: Space,
-) -> tuple[NDArray, float]:
+) -> tuple[Products, float]:
     """LOBPCG for the least xᵀBx / xᵀLx. Return x and that quotient, which is NaN on failure."""
 
     def combined(a: float, first: Products, b: float, second: Products) -> Products:
@@ -244,7 +248,7 @@ def _lowest_mode(
     best = products(x)
     earlier: list[Products] = []
     if not (square := space.dot(x, best[2])) > 0:
-        return x, np.nan
+        return best, np.nan
     quotients = [space.dot(x, best[1]) / square]
     for _ in range(MOST_STEPS):
         step = products(precondition(space.combine(1, best[1], -quotients[-1], best[2])))
@@ -261,7 +265,7 @@ def _lowest_mode(
         fall = quotients[-1 - FALL_STEPS] - quotient if len(quotients) > FALL_STEPS else np.inf
         if quotient < target or fall < LEAST_FALL * quotient:
             break
-    return best[0], quotients[-1]
+    return best, quotients[-1]
 
 
 def _least_ritz_pair(B: NDArray, L: NDArray) -> tuple[float, NDArray]:

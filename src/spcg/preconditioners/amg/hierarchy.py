@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Kernel
 from spcg.factor.supernodal import DOUBLE
-from spcg.operators._nodes import block_rows
 from spcg.operators._symmetric_blocks import as_symmetric_blocks
 from spcg.operators.adapters import as_rows, real_dtype
 from spcg.operators.storage import block_size, fastest_kernel
 from spcg.preconditioners.amg import adaptive, coarsening, elimination, high_order
 from spcg.preconditioners.amg._aggregation import LevelStatistics
-from spcg.preconditioners.amg._blocks import Blocks, as_csr
+from spcg.preconditioners.amg._blocks import Blocks, as_csr, lower_triangle
 from spcg.preconditioners.amg._coarsest import Inverse
 from spcg.preconditioners.amg._cycle import Cycle
 from spcg.preconditioners.amg.coarsening import Aggregates, AmgLevel, CoarseNodes, Links
@@ -175,13 +174,11 @@ class Builder:
 
     def _stored(self, problem: AmgLevel) -> Kernel:
         """A system's levels take a quarter of the memory as one triangle of blocks."""
-        csr = as_csr(problem.A, self._rules.stored, self._hierarchy.factor, self.threads)
-        side = block_size(problem.A.height)
-        if side is None or self.dtype.kind == "c":
-            return fastest_kernel(csr, self.threads)
-        slots = np.arange(csr.rows, dtype=np.int32)
-        lower = block_rows(csr, slots.reshape(-1, side), slots, csr.dtype, True, self.threads)
-        return as_symmetric_blocks(*lower, side, csr.work, self.threads)
+        A, dtype, factor = problem.A, self._rules.stored, self._hierarchy.factor
+        if (side := block_size(A.height)) is None or dtype.kind == "c":
+            return fastest_kernel(as_csr(A, dtype, factor, self.threads), self.threads)
+        lower = lower_triangle(A, side, dtype, factor, self.threads)
+        return as_symmetric_blocks(*lower, side, A.size + A.rows * A.height, self.threads)
 
     def _kept(self, problem: AmgLevel, is_kept: NDArray) -> CoarseNodes:
         """Some of the nodes, as those of the next level."""

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Diagonal, Kernel, Space
 from spcg._team import team_size
+from spcg.operators.sampling import random_vector
 
 LANCZOS_STEPS = 10
 MARGIN = 1.04  # Lanczos approaches the largest eigenvalue from below
@@ -18,18 +19,6 @@ NEAR_BOUND = 0.85  # an estimate this close to the bound is not worth refining
 # For each degree, the lower end of the damped interval, as a share of its upper end. It is
 # also how far the spectrum may overshoot that end before the smoother stops converging.
 LOWER_ENDS = {1: 0.3, 2: 0.18}
-
-
-def _noise(space: Space) -> NDArray:
-    """Entries in [−1, 1) with no pattern that a grid could share, the same on every run."""
-    vector = space.empty()
-    reals = vector.view(vector.real.dtype)
-    length = min(max(len(reals), 1), 10_007)
-    period = np.random.default_rng(0).uniform(-1, 1, length).astype(reals.dtype)
-    whole = len(reals) - len(reals) % len(period)
-    reals[:whole].reshape(-1, len(period))[:] = period
-    reals[whole:] = period[: len(reals) - whole]
-    return vector
 
 
 def _largest_ritz_value(diagonal: list[float], beside: list[float], bound: float) -> float:
@@ -51,7 +40,7 @@ def largest_eigenvalue(
     """A little more than the largest eigenvalue of diag(weights)·A, which is at most `bound`."""
     space = Space(A.rows, A.dtype, 1, team_size(A.work, threads), reduction)
     weigh = Diagonal(weights)
-    r = _noise(space)
+    r = random_vector(space)
     r /= np.sqrt(weights)
     z, q, earlier = space.empty(), space.empty(), space.zeros()
     diagonal: list[float] = []
