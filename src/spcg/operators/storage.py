@@ -20,7 +20,7 @@ from spcg.operators.sampling import random_vector, sample_entries
 
 # The products after which each conversion has paid for itself.
 REPAYS_DIAGONALS = 4
-REPAYS_SLICES = 12  # or blocks; a renumbering adds to the cost, and as much to the gain
+REPAYS_SLICES = 12  # or blocks. A scattered matrix costs more to convert, but saves more a product.
 # Below this many entries read in all, even the Python that decides would cost more than it saves.
 LEAST_TOTAL_WORK = 400_000
 # A longer x outgrows a core's own cache, and reading it at random is then worth avoiding.
