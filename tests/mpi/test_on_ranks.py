@@ -18,7 +18,7 @@ CHECKS = [
 # Two ranks run them all. The other jobs run those in which their size makes a difference.
 ALWAYS = "every_dtype|fewer_rows|neighbours_entries|share_of_the_cores|communicators"
 PATTERNS = {
-    1: f"{ALWAYS}|bad_input|statuses",
+    1: f"{ALWAYS}|bad_input|statuses|adaptively",
     2: "",
     3: f"{ALWAYS}|cuts_through|galerkin|structure_|written_as_in_serial|large_file|people_save"
     "|one_rank_stops",

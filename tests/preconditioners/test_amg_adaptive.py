@@ -85,4 +85,9 @@ def test_auto_searches_only_once_multigrid_has_proved_slow(monkeypatch):
     assert later.preconditioner == "amg"
     assert later.iterations < 120
     assert np.linalg.norm(later.x - truth) < 1e-4 * np.linalg.norm(truth)
+    for factor in 2, 3:
+        solver.update(factor * A)
+        again = solver.solve(factor * A @ truth, rtol=1e-12)
+        assert again.iterations <= later.iterations + 3
+        assert again.notes[0] == first.notes[0]
     assert "of its own" not in spcg.solve(gallery.poisson2d(250), np.ones(62_500)).notes[0]

@@ -90,3 +90,24 @@ def test_a_dense_row_leaves_one_slab_and_little_fill():
     assert M._factor.slabs == 1
     assert M._factor.blocks < 2 * A.nnz
     assert steps(A, M) <= 8
+
+
+@pytest.mark.parametrize("piece", [np.eye(2), np.kron([[2, -1], [-1, 2]], np.eye(2))])
+def test_fixed_nodes_and_small_pieces_add_neither_slabs_nor_steps(piece):
+    A = rubber((90, 45))
+    padded = whole_blocks(sp.block_diag([piece] * 600 + [A]), 2)
+    alone, among = SlabCholesky(A), SlabCholesky(padded)
+    assert among._factor.slabs == alone._factor.slabs == 2
+    assert steps(padded, among) <= 1.2 * steps(A, alone)
+
+
+def test_the_factor_keeps_within_the_memory_that_is_left(monkeypatch):
+    A = gallery.poisson3d(40)
+    whole = SlabCholesky(A)._factor.blocks
+    monkeypatch.setattr(slab_cholesky, "available_bytes", lambda: 4 * whole)
+    with pytest.raises(MemoryError, match="not enough memory"):
+        SlabCholesky(sp.csr_array(A @ A))
+    monkeypatch.setattr(slab_cholesky, "available_bytes", lambda: 7 * whole)
+    M = SlabCholesky(A)
+    assert 8 * M._factor.blocks <= 7 * whole
+    assert steps(A, M) < steps(A, "jacobi")

@@ -90,8 +90,7 @@ class Forecast:
         if solve == policy.AMG_ON_DIFFUSION and not self._stays_in_rows:
             # Most of its work is on the first level, which is cheaper if stored by diagonals.
             amg *= min(self._local.storage(REPAYS_DIAGONALS).kernel.work / self._local.work, 1)
-        # A hub costs ichol the square of its length.
-        ichol = policy.ICHOL_SETUP * self._unevenness + solves * policy.ICHOL_SOLVE
+        ichol = policy.ICHOL_SETUP + solves * policy.ICHOL_SOLVE
         routes = {"amg": policy.AMG_OVERHEAD + amg * step, "ichol": ichol * step}
         return {name: cost for name, cost in routes.items() if name in self._names}
 
@@ -160,15 +159,6 @@ class Forecast:
         share = self._local.shape[0] / operator.shape[0]
         row_sum, usual = (operator.total(share * v) for v in (own.row_sum, own.usual_off_diagonal))
         return RowSample(row_sum, operator.greatest(own.off_diagonal), usual)
-
-    @cached_property
-    def _unevenness(self) -> float:
-        """The mean square of the row lengths over the square of their mean: 1 without hubs."""
-        operator, lengths = self._operator, np.diff(self._local.csr.indptr)
-        mean = max(operator.total(len(self._local.csr.data)), 1) / operator.shape[0]
-        if operator.greatest(lengths.max(initial=0)) < 10 * mean:
-            return 1.0
-        return operator.total(np.square(lengths, dtype=float).sum()) / operator.shape[0] / mean**2
 
 
 def _sample_rows(operator: SparseOperator) -> RowSample:

@@ -76,7 +76,7 @@ class Selection:
         """The same for new values in the old pattern. One of ours is rebuilt; any other is kept."""
         name, source = self.preconditioning
         if isinstance(source, Preconditioner) and matrix.is_distributed:
-            source = builders[name](matrix, None, 1)
+            source = source._updated(matrix) if name == "amg" else builders[name](matrix, None, 1)
         elif isinstance(source, Preconditioner):
             source = source._updated(matrix.entries(name))
         return Selection(Preconditioning(name, source), choices=self.choices)
@@ -139,7 +139,9 @@ class AutomaticSelection(Selection):
 
     def updated(self, matrix: Operator, builders: Builders) -> Selection:
         rebuilt = super().updated(matrix, builders)
-        return AutomaticSelection(matrix, self.costs.solves, builders, rebuilt)
+        twin = AutomaticSelection(matrix, self.costs.solves, builders, rebuilt)
+        twin._has_adapted = self._has_adapted  # a search that failed would fail again
+        return twin
 
     def _progress(self, iteration: Iteration, tolerance: float) -> policy.Progress:
         M, steps = iteration.preconditioning, iteration.steps - iteration.first_step

@@ -139,7 +139,7 @@ cdef inline double divide(float* block, const float* inverse, int side) noexcept
 cdef Py_ssize_t select(
     int32_t* columns, Py_ssize_t count, const double* sizes, double least, Py_ssize_t most
 ) noexcept nogil:
-    """Move those whose size exceeds `least` to the front, in order; at `most` so many."""
+    """Move up to `most` of the largest over `least` to the front, sorted. Return their number."""
     cdef Py_ssize_t at, kept = 0
     cdef int32_t column
     for at in range(count):

@@ -1,6 +1,7 @@
 """What all of our preconditioners share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -105,11 +106,15 @@ class Preconditioner(KernelOperator):
         """The same for new values in the old pattern. It must not change the old kernel."""
         return self._build(operator)
 
-    def _updated(self, operator: SparseOperator, is_same_pattern: bool = True) -> Self:
+    def _updated(self, operator: Any, is_same_pattern: bool = True) -> Self:
         """A preconditioner with the same options, for another matrix of the same shape."""
+        return self._twin(operator, type(self)._rebuild if is_same_pattern else type(self)._build)
+
+    def _twin(self, operator: SparseOperator, build: Callable[..., Action]) -> Self:
+        """A copy that has been set up again by `build`, which takes the copy and the operator."""
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__.copy()
-        twin._set_up(operator, twin._rebuild if is_same_pattern else twin._build)
+        twin._set_up(operator, partial(build, twin))
         return twin
 
     @property

@@ -12,7 +12,7 @@ Factor = TypeVar("Factor")
 
 
 def in_double(data: NDArray) -> NDArray:
-    """The values in double precision, in which every factor is worked out."""
+    """The values in double precision, for working out a factor or its scaling."""
     return data if data.dtype.char in "dD" else data.astype(np.promote_types(data.dtype, float))
 
 

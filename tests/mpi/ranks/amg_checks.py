@@ -151,6 +151,8 @@ def check_structure_of_a_frame_is_found_adaptively():
     assert "near-null vectors" in solver.solve(b[rows], rtol=1e-7).notes[0]
     given = spcg.solve(A, b, M=AMG(A, coordinates=points), rtol=1e-7).iterations
     assert solver.solve(b[rows], rtol=1e-7).iterations <= 2 * given
+    solver.update(2 * A[rows])
+    assert solver.solve(b[rows], rtol=1e-7).iterations <= 2 * given
 
 
 def check_steps_when_levels_move_to_fewer_ranks():

@@ -30,7 +30,7 @@ class SharedBuilder(Builder):
     def cycle_of(self, hierarchy: Hierarchy) -> Kernel:
         """One cycle, which every rank must apply at the same time."""
         levels: list[Any] = hierarchy.levels
-        cycle = hierarchy.elsewhere
+        cycle = hierarchy.serial_cycle
         for level in reversed(levels):
             below = Correction(level.P, cycle, level.R) if cycle else None
             if below and level.is_eliminated:
@@ -62,13 +62,15 @@ class SharedBuilder(Builder):
         if not self._hierarchy.levels or len(shared(problem.sharing).partition.holders) > 1:
             return False
         A, rules, dtype, is_safe = problem.A, self._rules, self.dtype, True
-        self._hierarchy.elsewhere = Diagonal(np.empty(0, real_dtype(rules.stored)))
+        self._hierarchy.serial_cycle = Diagonal(np.empty(0, real_dtype(rules.stored)))
         if A.rows:
             scaled = Blocks(rules.factor * A.data, A.indices, A.indptr, A.columns)
             builder = Builder(dtype, self.threads, (), None, len(smoothed), self._is_aggregated)
             rest = builder.build(scaled, problem.candidates, rules.factor * problem.mass)
             parts = 2 if dtype.kind == "c" else 1
-            self._hierarchy.elsewhere = adapt(Action(rest.cycle(dtype)), rules.stored, parts, None)
+            self._hierarchy.serial_cycle = adapt(
+                Action(rest.cycle(dtype)), rules.stored, parts, None
+            )
             self._hierarchy.lost_modes = rest.lost_modes
             is_safe = all(level.A.dtype.char in "fF" for level in rest.levels) and (
                 rest.coarsest is None or rest.coarsest.softest > MIN_QUOTIENT_IN_SINGLE
@@ -77,7 +79,9 @@ class SharedBuilder(Builder):
         return True
 
 
-def build_cycle(operator: DistributedOperator, adapts: bool = False) -> tuple[Kernel, Hierarchy]:
+def build_cycle(
+    operator: DistributedOperator, adapts: bool = False, found: NDArray | None = None
+) -> tuple[Kernel, Hierarchy]:
     """One cycle, which every rank must apply at the same time, and this rank's part of it."""
     matrix, threads = operator.block.csr, operator.threads
     A, unknowns, move = in_nodes(operator)
@@ -88,7 +92,11 @@ def build_cycle(operator: DistributedOperator, adapts: bool = False) -> tuple[Ke
         builder.finest = lambda dtype, factor: converted(kernel, dtype, factor, threads)
     if unknowns == 1 and (column := guessed_vector(matrix, A.blocks, sharing, threads)) is not None:
         vector = in_real_form(column, 1, matrix.dtype)
-    hierarchy = builder.build(A.blocks, vector, None, sharing)
+    fits = found is not None and found.shape[:2] == (A.blocks.rows, A.blocks.height)
+    if found is None or operator.ranks.any(not fits):
+        hierarchy = builder.build(A.blocks, vector, None, sharing)
+    else:
+        hierarchy = builder.on_found(A.blocks, found, sharing)
     if adapts:
         hierarchy = builder.adapted(A.blocks, hierarchy, sharing) or hierarchy
     cycle = builder.cycle_of(hierarchy)

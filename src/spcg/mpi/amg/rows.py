@@ -50,15 +50,15 @@ class SharedNodes(Sharing):
         self.halo, self.partition, self.ranks = halo, halo.partition, halo.partition.ranks
 
     def extended(self, values: NDArray) -> NDArray:
-        """With the ghosts' rows."""
+        """The own nodes' rows, followed by those of the ghosts."""
         return self.halo.extended(values)
 
     def summed(self, values: NDArray) -> NDArray:
-        """Without them."""
+        """The own nodes' rows, each with what other ranks hold for it as a ghost."""
         return self.halo.summed(values)
 
     def pattern(self, A: Blocks) -> tuple[NDArray, NDArray]:
-        """With the rows of the ghosts."""
+        """A's indices and row pointers, followed by the rows of the ghosts."""
         lengths, places = entries_of(A.indptr, self.halo.shared)
         lengths, theirs = self.halo.traffic.carry_lists(lengths, self.numbers(A.indices[places]))
         columns, ghosts = self.partition.localised(theirs)
@@ -68,7 +68,7 @@ class SharedNodes(Sharing):
         return np.append(A.indices, columns), np.append(A.indptr[:-1], A.count + pointers(lengths))
 
     def numbers(self, columns: NDArray) -> NDArray:
-        """The global ones."""
+        """The global numbers of some columns."""
         return self.partition.globalised(columns, self.halo.ghosts)
 
     def gathered(self, values: NDArray) -> NDArray:

@@ -60,6 +60,10 @@ cdef class Blocks:
                 high = middle
         return low
 
+    def narrow_indptr(self):
+        """The row pointers in 32 bits if they fit, or else SciPy would widen the indices."""
+        return self.indptr.astype(np.int32) if self.count < 2147483648 else self.indptr
+
     def to_scipy(self):
         """The same matrix as a `csr_array` of its own."""
         import scipy.sparse as sp

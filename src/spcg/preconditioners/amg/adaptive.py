@@ -35,7 +35,7 @@ class RandomErrors:
 
     def __init__(self, A: Blocks, sharing: Sharing, threads: int) -> None:
         self.side, self._sharing, self._threads = A.height, sharing, threads
-        indptr = A.indptr.astype(np.int32) if A.count < 2**31 else A.indptr
+        indptr = A.narrow_indptr()
         blocks, rows = A.data.reshape(-1, A.height, A.height), A.height * A.rows
         self._matrix = sp.bsr_array((blocks, A.indices, indptr), (rows, A.height * A.columns))
         self._space = Space(rows, np.dtype(float), 1, team_size(A.size, threads), sharing.ranks)

@@ -70,11 +70,16 @@ class Hierarchy:
     factor: float = 1.0
     levels: list[Level] = field(default_factory=list)
     coarsest: Inverse | Factorised | None = None
-    elsewhere: Kernel | None = None  # over MPI, the cycle below the shared levels
+    serial_cycle: Kernel | None = None  # over MPI, that of the levels which one rank holds
     aggregates: list[Aggregates] = field(default_factory=list)
     lost_modes: int = 0  # coarse unknowns whose energy is only rounding, and which it cannot find
     has_rotations: bool = False  # whether it found those of a solid
-    is_adapted: bool = False  # whether its near-null vectors were found adaptively
+    found: NDArray | None = None  # its near-null vectors, if they were found adaptively
+
+    @property
+    def is_adapted(self) -> bool:
+        """Whether it rests on such vectors."""
+        return self.found is not None
 
     def cycle(self, dtype: np.dtype) -> Kernel:
         """One cycle, for vectors of the matrix's dtype."""
@@ -123,14 +128,15 @@ class Builder:
             self.earlier = self._hierarchy.aggregates or self.earlier
         return self._attempt(A, candidates, mass, is_single=False)
 
+    def on_found(self, A: Blocks, vectors: NDArray, sharing: Sharing) -> Hierarchy:
+        """On vectors that were found adaptively, for this matrix or for its earlier values."""
+        hierarchy = self.build(A, vectors, None, sharing)
+        hierarchy.found = vectors
+        return hierarchy
+
     def adapted(self, A: Blocks, first: Hierarchy, sharing: Sharing) -> Hierarchy | None:
         """A better hierarchy than the `first`, on near-null vectors found with it, if there is."""
-
-        def rebuilt(vectors: NDArray) -> Hierarchy:
-            hierarchy = replace(self, earlier=()).build(A, vectors, None, sharing)
-            hierarchy.is_adapted = True
-            return hierarchy
-
+        rebuilt = partial(replace(self, earlier=()).on_found, A, sharing=sharing)
         errors = adaptive.RandomErrors(A, sharing, self.threads)
         return adaptive.improved(first, rebuilt, self.cycle_of, errors)
 

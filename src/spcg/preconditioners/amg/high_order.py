@@ -70,8 +70,7 @@ def _completed(A: Blocks, is_vertex: NDArray, sharing: Sharing) -> NDArray:
     0 to 1 lowers the energy vᵀAv, by −2(Av)ⱼ − aⱼⱼ. Among neighbours the greatest gain goes first.
     """
     traces = reduce(np.add, A.data.reshape(A.count, A.height**2)[:, :: A.height + 1].T)
-    indptr = A.indptr.astype(np.int32) if A.count < 2**31 else A.indptr  # or SciPy widens indices
-    scalar = sp.csr_array((traces, A.indices, indptr), shape=(A.rows, A.columns))
+    scalar = sp.csr_array((traces, A.indices, A.narrow_indptr()), shape=(A.rows, A.columns))
     gains = -2 * (scalar @ sharing.extended(is_vertex).astype(float)) - scalar.diagonal()
     for _ in range(MOST_ROUNDS):
         gains[is_vertex] = -np.inf

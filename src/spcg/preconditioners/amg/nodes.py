@@ -1,4 +1,4 @@
-"""The near-null vectors that a user gives, or that the nodes' coordinates imply."""
+"""Nodes: their blocks, and the near-null vectors that a user gives or their coordinates imply."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from spcg._kernels import Csr
 from spcg.operators.checks import largest_finite, numeric_array
-from spcg.operators.nodes import unknowns_per_node
+from spcg.operators.nodes import Nodes, unknowns_per_node
+from spcg.preconditioners.amg._blocks import Blocks
 
 MOST_VECTORS = 32
 PLANES = {2: [(0, 1)], 3: [(1, 2), (2, 0), (0, 1)]}  # of rotation, in so many dimensions
@@ -82,6 +83,13 @@ def rigid_motions(points: NDArray, unknowns: int, extent: float = 1.0) -> NDArra
         if unknowns > dimensions:
             modes[:, mode, mode] = 1 / extent
     return modes
+
+
+def nodal_blocks(matrix: Csr, found: Nodes, threads: int) -> Blocks:
+    """A real matrix on the slots of its nodes."""
+    values, columns, starts = found.blocks(matrix, np.dtype(float), threads)
+    shape = len(columns), found.unknowns, found.unknowns
+    return Blocks(values[:-1].reshape(shape), columns, starts, len(found.rows))
 
 
 def in_real_form(vectors: NDArray, unknowns: int, dtype: np.dtype) -> NDArray:

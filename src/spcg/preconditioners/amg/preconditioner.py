@@ -41,12 +41,6 @@ def _finest_kernel(
     return copied_rows(csr) if kernel is csr else kernel
 
 
-def _nodal_blocks(matrix: Csr, found: Nodes, threads: int) -> Blocks:
-    values, columns, starts = found.blocks(matrix, np.dtype(float), threads)
-    shape = len(columns), found.unknowns, found.unknowns
-    return Blocks(values[:-1].reshape(shape), columns, starts, len(found.rows))
-
-
 def _finest_by_nodes(
     operator: SparseOperator, found: Nodes, blocks: Blocks, dtype: np.dtype, factor: float
 ) -> Kernel:
@@ -136,7 +130,7 @@ class AMG(Preconditioner):
             return Action(Diagonal(np.empty(0, real_dtype(matrix.dtype))))
         if found and not found.is_consecutive:
             operator.nodes = found  # so that its storage has the same order, also after an update
-            blocks = _nodal_blocks(matrix, found, threads)
+            blocks = nodes.nodal_blocks(matrix, found, threads)
             vectors = None if vectors is None else found.in_slots(vectors)
             finest = partial(_finest_by_nodes, operator, found, blocks)
         else:
@@ -151,9 +145,10 @@ class AMG(Preconditioner):
             finest = partial(_finest_kernel, operator, matrix, ordering)
         if vectors is not None:
             vectors = nodes.in_real_form(vectors, self._unknowns, matrix.dtype)
-        earlier = () if self._hierarchy.is_adapted else self._hierarchy.aggregates
-        builder = Builder(matrix.dtype, threads, earlier, finest)
-        if first is None:
+        builder = Builder(matrix.dtype, threads, self._hierarchy.aggregates, finest)
+        if (kept := self._hierarchy.found) is not None and matrix.dtype.kind != "c":
+            self._hierarchy, self._signs = builder.on_found(blocks, kept, Sharing(len(kept))), None
+        elif first is None:
             self._hierarchy = builder.build(blocks, vectors)
         else:
             self._hierarchy = builder.adapted(blocks, first, Sharing(blocks.rows)) or first
@@ -166,9 +161,7 @@ class AMG(Preconditioner):
         return self.dtype.kind != "c" and self._vectors is None and not is_settled
 
     def _adapted(self, operator: Any) -> Self | None:
-        twin = object.__new__(type(self))
-        twin.__dict__ = self.__dict__.copy()
-        twin._set_up(operator, partial(twin._rebuild, first=self._hierarchy))
+        twin = self._twin(operator, partial(AMG._rebuild, first=self._hierarchy))
         twin._signs = None
         return twin if twin._hierarchy.is_adapted else None
 
@@ -182,7 +175,7 @@ class AMG(Preconditioner):
     @property
     def nbytes(self) -> int:
         """The memory that it holds, beyond A's own."""
-        held: list[Any] = [self._vectors, self._hierarchy.coarsest]
+        held: list[Any] = [self._vectors, self._hierarchy.found, self._hierarchy.coarsest]
         held += [aggregates.owners for aggregates in self._hierarchy.aggregates]
         for level in self._hierarchy.levels:
             held += [level.A, level.P, level.R, level.weights]
