@@ -25,7 +25,7 @@ def porous_and_free(m):
 
 @pytest.mark.parametrize("outside", [0, 100])
 def test_null_vectors_that_a_later_factor_finds_give_the_solution_of_least_norm(outside):
-    A, null = porous_and_free(22)
+    A, null = porous_and_free(21)
     truth = noise(len(null), seed=4)
     truth -= null * (null @ truth)
     result = (failing if outside else spcg.solve)(A, A @ truth + outside * null)
