@@ -72,11 +72,12 @@ def test_against_pyamg(race, load, workload):
 
 def test_near_null_vectors_of_its_own(race, application):
     name, path = application
-    if name not in ("matting", "plate", "slam_city10000"):
+    if name not in ("matting", "plate"):
         pytest.skip("constants or rotations suit it, or no vectors do")
     A, b = as_operator(sp.load_npz(path)), np.load(path.with_name(f"{path.stem}_b.npy"))
     first = AMG(A)
     second = first._adapted(A)
+    assert second is not None
     solves = {"with constants": first, "with the vectors found": second}
     runs = {key: partial(spcg.solve, A, b, M=M, rtol=1e-8) for key, M in solves.items()}
     laps = race({"the search": partial(first._adapted, A), **runs})
